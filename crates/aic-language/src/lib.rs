@@ -1,1 +1,37 @@
+//! The texts that pg_aic reads: rule sets and repair documents.
+//!
+//! Nothing here knows a catalog. Names stay names, and an SQL expression stays a [`Span`] of the
+//! source, for PostgreSQL to check and evaluate.
+//!
+//! ```
+//! let text = "no_refund: orders o WHERE o.total < 0 => DELETE o";
+//! let set = aic_language::parse(text, &|| {})?;
+//! let condition = set.rules[0].condition.expect("the rule has a WHERE");
+//! assert_eq!(condition.of(&set.source), "o.total < 0");
+//! # Ok::<(), aic_language::Error>(())
+//! ```
+
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+pub mod document;
+mod error;
+mod lexer;
+mod names;
+mod parser;
+mod pasted;
+mod syntax;
+
+pub use error::{Error, ErrorKind, Place};
+pub use names::{name_chain, quote_name};
+pub use parser::parse;
+pub use syntax::{Action, Assignment, Cost, Literal, Name, Op, Rule, RuleSet, Span, TableName};
+
+/// The longest rule text, in bytes.
+pub const MAX_TEXT: usize = 16 << 20;
+
+/// The most literals in one rule.
+pub const MAX_LITERALS: usize = 64;
+
+/// The deepest nesting of brackets and `CASE` in one expression.
+pub const MAX_NESTING: usize = 1000;

@@ -1,0 +1,63 @@
+//! Rule text to syntax tree, in one pass and without recursion.
+
+mod cursor;
+mod diagnose;
+mod expression;
+mod resolve;
+mod statement;
+
+use std::collections::HashSet;
+
+use crate::error::shorten;
+use crate::lexer::Kind;
+use crate::{Error, ErrorKind, MAX_TEXT, RuleSet, pasted};
+use cursor::{Pacer, Parser};
+
+/// Parses a rule set, and makes every check that needs no catalog.
+///
+/// `checkpoint` is called every few thousand tokens, and may unwind to cancel the work.
+pub fn parse(text: &str, checkpoint: &dyn Fn()) -> Result<RuleSet, Error> {
+    if text.len() > MAX_TEXT {
+        let message = format!("rule text is longer than {} MB", MAX_TEXT >> 20);
+        return Err(Error::new(ErrorKind::Limit, message, text, MAX_TEXT)
+            .hint("Split the rules into several rule sets."));
+    }
+    if pasted::is_utf16(text) {
+        let message = "rule text appears to be encoded in UTF-16".to_owned();
+        return Err(Error::new(ErrorKind::Syntax, message, text, 0).hint("Save the file as UTF-8."));
+    }
+    let mut pacer = Pacer::new(checkpoint);
+    let source = pasted::make_plain(text, || pacer.tick()).into_owned();
+    let mut parser = Parser::new(&source, pacer);
+    let (mut rules, mut costs, mut names) = (Vec::new(), Vec::new(), HashSet::new());
+    while parser.token.kind != Kind::End {
+        if parser.accept(";") {
+            continue;
+        }
+        if parser.at_cost() {
+            costs.push(parser.cost()?);
+            continue;
+        }
+        let start = parser.token.span.start;
+        let name = parser
+            .label()?
+            .unwrap_or_else(|| format!("rule_{}", rules.len() + 1));
+        let rule = if names.insert(name.clone()) {
+            parser.rule(name.clone(), start)
+        } else {
+            let message = format!("rule name \"{}\" is used twice", shorten(&name));
+            Err(parser
+                .invalid(message, start)
+                .hint("Give each rule a name of its own."))
+        };
+        rules.push(rule.map_err(|error| Error {
+            rule: Some(name),
+            ..error
+        })?);
+    }
+    Ok(RuleSet {
+        source,
+        rules,
+        costs,
+    })
+}
