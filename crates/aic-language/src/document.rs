@@ -4,6 +4,7 @@
 //! nesting inside them costs no stack.
 
 use std::fmt;
+use std::str::FromStr;
 
 use serde::de::{Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
@@ -40,6 +41,10 @@ pub struct Action {
     pub set: Values,
     /// The rule that is said to offer it.
     pub rule: Option<String>,
+    /// The partition that holds the row. With `ctid`, it tells equal rows of a keyless table apart.
+    pub tableoid: Option<u32>,
+    /// Where the row is stored, such as `(0,1)`. It is known to be a valid `tid`.
+    pub ctid: Option<String>,
 }
 
 /// Why a text is no repair document.
@@ -123,12 +128,41 @@ fn action(raw: &RawValue) -> Result<Action, Problem> {
             .map(Fields::into_values)
             .unwrap_or_default(),
         rule: fields.optional("rule", "a string")?,
+        tableoid: tableoid(&fields)?,
+        ctid: ctid(&fields)?,
     };
     match (action.op, action.set.is_empty()) {
         (Op::Update, true) => Err(Problem::NoSet),
         (Op::Delete | Op::Insert, false) => Err(Problem::StraySet),
         _ => Ok(action),
     }
+}
+
+/// `to_jsonb` writes an `oid` as a string, so both forms are taken.
+fn tableoid(fields: &Fields) -> Result<Option<u32>, Problem> {
+    const KIND: &str = "an object identifier";
+    let Some(raw) = fields.optional::<&RawValue>("tableoid", KIND)? else {
+        return Ok(None);
+    };
+    let oid = digits(raw.get().trim_matches('"'));
+    oid.map(Some).ok_or(Problem::Type("tableoid", KIND))
+}
+
+fn ctid(fields: &Fields) -> Result<Option<String>, Problem> {
+    const KIND: &str = "a string like \"(0,1)\"";
+    let parts = |text: &str| {
+        let (block, offset) = text.strip_prefix('(')?.strip_suffix(')')?.split_once(',')?;
+        digits::<u32>(block).zip(digits::<u16>(offset))
+    };
+    match fields.optional::<String>("ctid", KIND)? {
+        Some(text) if parts(&text).is_none() => Err(Problem::Type("ctid", KIND)),
+        ctid => Ok(ctid),
+    }
+}
+
+/// A number without the sign that `parse` alone would let through.
+fn digits<T: FromStr>(text: &str) -> Option<T> {
+    text.parse().ok().filter(|_| !text.starts_with('+'))
 }
 
 /// A JSON object whose values are not yet read.
