@@ -1,0 +1,187 @@
+//! Why each atom of a set is there. Reasons are chosen by chaining forward from the violations, so
+//! they form a circle only where the set has no better support.
+
+use crate::limits::Meter;
+use crate::lit::NONE;
+use crate::rules::{Rule, Rules, View};
+use crate::watch::Watch;
+use crate::{Atom, Host, Limits, Lit, Offer, Program, RuleId};
+use std::collections::VecDeque;
+
+/// Why one atom flips.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Reason {
+    /// The atom.
+    pub atom: Atom,
+    /// The rule or group that calls for it, if any does. One that supports it is preferred.
+    pub rule: Option<RuleId>,
+    /// Whether that rule's head offers it.
+    pub offered: bool,
+    /// For a group, the other atom of the pair.
+    pub partner: Option<Atom>,
+    /// The flips of the set that made the rule apply.
+    pub causes: Vec<Atom>,
+}
+
+/// How well a rule accounts for an atom, the best first.
+#[derive(Copy, Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Grade {
+    Supports,
+    /// The head offers it, though the rule would hold without it.
+    Offers,
+    /// The rule would be violated without it, though the head does not offer it.
+    Needs,
+    Nothing,
+}
+
+#[derive(Copy, Clone)]
+struct Call {
+    grade: Grade,
+    rule: RuleId,
+    partner: Atom,
+}
+
+/// One reason for each atom of any set, causes before their effects except within a circle.
+pub fn explain(program: &Program, atoms: &[Atom], host: &dyn Host) -> Vec<Reason> {
+    let meter = Meter::new(Limits { host, ..Limits::default() });
+    let set = program.flags(atoms);
+    let (chosen, time) = choose(&program.rules, &set, &meter);
+    let reason = |atom: Atom| {
+        let nothing = Call { grade: Grade::Nothing, rule: NONE, partner: NONE };
+        let call = chosen.get(atom as usize).unwrap_or(&nothing);
+        let rule = (call.rule != NONE).then_some(call.rule);
+        let mut causes = Vec::new();
+        if let Some(View::Rule(rule)) = rule.map(|id| program.rules.get(id)) {
+            meter.tick(rule.when.flat().len());
+            for_each_need(rule, &set, |any_of| {
+                causes.extend(any_of.min_by_key(|&cause| (time[cause as usize], cause == atom)));
+            });
+            causes.sort_unstable();
+            causes.dedup();
+        }
+        let partner = (call.partner != NONE).then_some(call.partner);
+        Reason { atom, rule, offered: call.grade <= Grade::Offers, partner, causes }
+    };
+
+    let mut reasons = Vec::with_capacity(atoms.len());
+    let mut unseen = set.clone();
+    let mut path: Vec<(Reason, usize)> = Vec::new();
+    for root in 0..set.len() {
+        if std::mem::take(&mut unseen[root]) {
+            path.push((reason(root as Atom), 0));
+        }
+        while let Some((top, next)) = path.last_mut() {
+            meter.tick(2);
+            let Some(&cause) = top.causes.get(*next) else {
+                reasons.extend(path.pop().map(|(reason, _)| reason));
+                continue;
+            };
+            *next += 1;
+            if std::mem::take(&mut unseen[cause as usize]) {
+                path.push((reason(cause), 0));
+            }
+        }
+    }
+    reasons.extend(atoms.iter().filter(|&&atom| atom as usize >= set.len()).map(|&a| reason(a)));
+    reasons
+}
+
+/// Visits each set of flips of which one is needed for the rule to apply.
+fn for_each_need(rule: Rule, set: &[bool], mut visit: impl FnMut(&mut dyn Iterator<Item = Atom>)) {
+    for clause in rule.when.iter() {
+        let holding = clause.iter().filter(|lit| lit.holds(set));
+        if holding.clone().next().is_some() && holding.clone().all(|lit| lit.is_flip()) {
+            visit(&mut holding.map(|lit| lit.atom()));
+        }
+    }
+    rule.keeps.iter().for_each(|&atom| visit(&mut std::iter::once(atom)));
+}
+
+/// Visits the atoms of the set that a rule or group accounts for.
+fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Atom, Call)) {
+    let flips = |atom: &Atom| set[*atom as usize];
+    let call = |grade, partner| Call { grade, rule: id, partner };
+    match view {
+        View::Rule(rule) if !rule.keeps.iter().all(flips) => {}
+        View::Rule(rule) => {
+            let done = rule.does.iter().copied().filter(flips);
+            let count = done.clone().count();
+            let mut failing = rule.when.iter().filter(|c| !c.iter().any(|lit| lit.holds(set)));
+            let Some(first) = failing.next() else {
+                let grade = if count == 1 { Grade::Supports } else { Grade::Offers };
+                return done.for_each(|atom| visit(atom, call(grade, NONE)));
+            };
+            let mut enders: Vec<Lit> = first.iter().copied().filter(|l| !l.is_flip()).collect();
+            failing.for_each(|clause| enders.retain(|lit| clause.binary_search(lit).is_ok()));
+            for atom in enders.into_iter().map(Lit::atom) {
+                if rule.does.binary_search(&atom).is_ok() {
+                    visit(atom, call(Grade::Offers, NONE));
+                } else if count == 0 {
+                    visit(atom, call(Grade::Needs, NONE));
+                }
+            }
+        }
+        View::Group(group) => {
+            let stayers = group.stayers(|atom| !flips(&atom));
+            let anyone = group.stayers(|_| true);
+            let kinds = [
+                (Grade::Supports, stayers, group.offer),
+                (Grade::Offers, anyone.filter(|_| group.offer == Offer::Both), Offer::Both),
+                (Grade::Needs, stayers, Offer::Both),
+            ];
+            for (index, part) in group.parts.iter().enumerate() {
+                let best = kinds.iter().find_map(|&(grade, others, offer)| {
+                    Some(call(grade, others?.partner(index, offer)?))
+                });
+                if let Some(best) = best {
+                    part.iter().copied().filter(flips).for_each(|atom| visit(atom, best));
+                }
+            }
+        }
+    }
+}
+
+/// The call chosen for each atom, and when chaining reached the atom, if it did.
+fn choose(rules: &Rules, set: &[bool], meter: &Meter) -> (Vec<Call>, Vec<u32>) {
+    let mut chosen = vec![Call { grade: Grade::Nothing, rule: NONE, partner: NONE }; set.len()];
+    let mut watch = Watch::new(set.len(), rules.len());
+    let mut awake = VecDeque::new();
+    for (id, view) in rules.iter(meter) {
+        let mut calls = false;
+        for_each_call(id, view, set, |atom, call| {
+            calls = true;
+            if call.grade < chosen[atom as usize].grade {
+                chosen[atom as usize] = call;
+            }
+        });
+        if let (true, View::Rule(rule)) = (calls, view) {
+            for_each_need(rule, set, |any_of| watch.wait(id, any_of));
+        }
+        if calls && watch.is_awake(id) {
+            awake.push_back(id);
+        }
+    }
+
+    let (mut time, mut clock) = (vec![NONE; set.len()], 0);
+    let mut queues: [VecDeque<(Atom, Call)>; 3] = Default::default();
+    loop {
+        while let Some(id) = awake.pop_front() {
+            meter.tick(rules.get(id).size());
+            for_each_call(id, rules.get(id), set, |atom, call| {
+                // An offer, even in a circle, says more than a rule that makes none.
+                if call.grade != Grade::Needs || chosen[atom as usize].grade == Grade::Needs {
+                    queues[call.grade as usize].push_back((atom, call));
+                }
+            });
+        }
+        let Some((atom, call)) = queues.iter_mut().find_map(VecDeque::pop_front) else {
+            return (chosen, time);
+        };
+        meter.tick(1);
+        if time[atom as usize] == NONE {
+            (chosen[atom as usize], time[atom as usize]) = (call, clock);
+            clock += 1;
+            watch.release(atom, |id| awake.push_back(id));
+        }
+    }
+}

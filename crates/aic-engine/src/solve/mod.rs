@@ -1,0 +1,26 @@
+//! Solving one block: a connected piece of a program with its atoms renumbered from 0.
+//!
+//! Every way to solve a block gives the same repairs. They differ only in what they cost.
+
+mod bound;
+mod direct;
+mod encode;
+mod oracle;
+mod rank;
+mod table;
+
+pub(crate) use direct::{closed_form, few_repairs, all_repairs};
+pub(crate) use oracle::{Oracle, Outcome};
+pub(crate) use rank::{Next, Ranker};
+pub(crate) use table::{Table, tie_order};
+
+use crate::Semantics;
+use crate::rules::Rules;
+
+/// The rules of a block, over the atoms below `atoms`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Block {
+    pub atoms: usize,
+    pub rules: Rules,
+    pub semantics: Semantics,
+}

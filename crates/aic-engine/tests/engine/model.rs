@@ -1,0 +1,263 @@
+//! Programs over flips with clause bodies and groups, their repairs by trying every set, and
+//! random such programs. Sets of atoms are bits.
+
+use crate::{members, proper_subsets, set_of, subsets};
+use aic_engine::{Lit, Offer, Program, Semantics};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::select;
+use std::cmp::Reverse;
+use std::ops::RangeInclusive;
+
+#[derive(Copy, Clone, Debug)]
+pub struct Clause {
+    pub flips: u32,
+    pub stays: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub when: Vec<Clause>,
+    pub does: u32,
+    pub keeps: u32,
+}
+
+#[derive(Clone, Debug)]
+pub enum Item {
+    Rule(Rule),
+    Group(Vec<u32>, Offer),
+}
+
+#[derive(Clone, Debug)]
+pub struct Model {
+    pub costs: Vec<u64>,
+    pub items: Vec<Item>,
+}
+
+impl Clause {
+    pub fn holds(self, set: u32) -> bool {
+        self.flips & set != 0 || self.stays & !set != 0
+    }
+
+    pub fn lits(self) -> Vec<Lit> {
+        let flips = members(self.flips).into_iter().map(Lit::flips);
+        flips.chain(members(self.stays).into_iter().map(Lit::stays)).collect()
+    }
+
+    /// A clause that always holds is derived from nothing, like the empty set of clauses.
+    fn is_derived(self, subset: u32, set: u32) -> bool {
+        self.flips & (subset | self.stays) != 0 || self.stays & !set != 0
+    }
+}
+
+impl Rule {
+    pub fn applies(&self, set: u32) -> bool {
+        self.keeps & !set == 0 && self.when.iter().all(|clause| clause.holds(set))
+    }
+
+    pub fn is_violated(&self, set: u32) -> bool {
+        self.does & set == 0 && self.applies(set)
+    }
+
+    pub fn supports(&self, atom: u32, set: u32) -> bool {
+        self.does & set == 1 << atom && self.applies(set)
+    }
+
+    fn is_closed(&self, subset: u32, set: u32) -> bool {
+        self.does & subset != 0
+            || self.keeps & !set != 0
+            || !self.when.iter().all(|clause| clause.is_derived(subset, set))
+    }
+
+    /// One rule for each flip of the head. The other actions' literals join the body.
+    fn split(&self) -> Vec<Self> {
+        let only = |atom: u32| {
+            let stays = members(self.does & !(1 << atom)).into_iter().map(|a| (0, 1 << a));
+            let flips = members(self.keeps).into_iter().map(|a| (1 << a, 0));
+            let others = stays.chain(flips).map(|(flips, stays)| Clause { flips, stays });
+            let when = self.when.iter().copied().chain(others).collect();
+            Self { when, does: 1 << atom, keeps: 0 }
+        };
+        members(self.does).into_iter().map(only).collect()
+    }
+}
+
+impl Item {
+    /// The rule itself, or one for each pair of the group.
+    pub fn rules(&self) -> Vec<Rule> {
+        let (parts, offer) = match self {
+            Self::Rule(rule) => return vec![rule.clone()],
+            Self::Group(parts, offer) => (parts, offer),
+        };
+        let (mut rules, mut before) = (Vec::new(), 0);
+        for &part in parts {
+            for earlier in members(before).into_iter().map(|atom| 1 << atom) {
+                for later in members(part).into_iter().map(|atom| 1 << atom) {
+                    let does = match offer {
+                        Offer::Neither => 0,
+                        Offer::Earlier => earlier,
+                        Offer::Later => later,
+                        Offer::Both => earlier | later,
+                    };
+                    let rest = members((earlier | later) & !does).into_iter();
+                    let when = rest.map(|atom| Clause { flips: 0, stays: 1 << atom }).collect();
+                    rules.push(Rule { when, does, keeps: 0 });
+                }
+            }
+            before |= part;
+        }
+        rules
+    }
+}
+
+/// The definitions, for a list of rules.
+pub struct Judge {
+    pub rules: Vec<Rule>,
+    split: Vec<Rule>,
+}
+
+impl Judge {
+    pub fn new(rules: Vec<Rule>) -> Self {
+        Self { split: rules.iter().flat_map(Rule::split).collect(), rules }
+    }
+
+    pub fn is_weak(&self, set: u32) -> bool {
+        !self.rules.iter().any(|rule| rule.is_violated(set))
+    }
+
+    pub fn is_supported(&self, atom: u32, set: u32) -> bool {
+        self.rules.iter().any(|rule| rule.supports(atom, set))
+    }
+
+    pub fn is_closed(&self, subset: u32, set: u32, semantics: Semantics) -> bool {
+        let rules = if semantics == Semantics::Normalized { &self.split } else { &self.rules };
+        rules.iter().all(|rule| rule.is_closed(subset, set))
+    }
+
+    pub fn is_repair(&self, set: u32, semantics: Semantics) -> bool {
+        let is_grounded = || match semantics {
+            Semantics::Weak | Semantics::Minimal => true,
+            Semantics::Founded | Semantics::FoundedWeak => {
+                members(set).into_iter().all(|atom| self.is_supported(atom, set))
+            }
+            _ => !proper_subsets(set).any(|subset| self.is_closed(subset, set, semantics)),
+        };
+        self.is_weak(set)
+            && (semantics.is_weak() || !proper_subsets(set).any(|subset| self.is_weak(subset)))
+            && is_grounded()
+    }
+}
+
+impl Model {
+    pub fn everything(&self) -> u32 {
+        (1 << self.costs.len()) - 1
+    }
+
+    pub fn judge(&self) -> Judge {
+        Judge::new(self.items.iter().flat_map(Item::rules).collect())
+    }
+
+    pub fn cost(&self, set: u32) -> u128 {
+        members(set).into_iter().map(|atom| u128::from(self.costs[atom as usize])).sum()
+    }
+
+    pub fn sort(&self, sets: &mut [u32]) {
+        sets.sort_by_cached_key(|&set| (self.cost(set), Reverse(set.reverse_bits())));
+    }
+
+    /// All the repairs, in order.
+    pub fn repairs(&self, semantics: Semantics) -> Vec<u32> {
+        let judge = self.judge();
+        let mut repairs: Vec<u32> =
+            subsets(self.everything()).filter(|&set| judge.is_repair(set, semantics)).collect();
+        self.sort(&mut repairs);
+        repairs
+    }
+
+    pub fn program(&self) -> Program {
+        let mut program = Program::new(self.costs.clone());
+        for item in &self.items {
+            match item {
+                Item::Rule(rule) => {
+                    let when: Vec<Vec<Lit>> = rule.when.iter().map(|c| c.lits()).collect();
+                    let (does, keeps) = (members(rule.does), members(rule.keeps));
+                    program.add_rule(when.iter().map(Vec::as_slice), &does, &keeps)
+                }
+                Item::Group(parts, offer) => {
+                    let parts: Vec<Vec<u32>> = parts.iter().map(|&part| members(part)).collect();
+                    program.add_group(parts.iter().map(Vec::as_slice), *offer)
+                }
+            };
+        }
+        program
+    }
+}
+
+fn set(atoms: u32, sizes: &'static [usize]) -> impl Strategy<Value = u32> + use<> {
+    (select(sizes), vec(0..atoms, 4)).prop_map(|(size, atoms)| set_of(&atoms[..size]))
+}
+
+pub fn clause(atoms: u32) -> impl Strategy<Value = Clause> {
+    (set(atoms, &[1, 1, 1, 1, 2, 3]), any::<[u32; 2]>()).prop_map(|(set, [a, b])| {
+        // Mostly flips, which make the cycles.
+        Clause { flips: set & (a | b), stays: set & !(a | b) }
+    })
+}
+
+fn rule(atoms: u32) -> impl Strategy<Value = Item> {
+    let (does, keeps) = (set(atoms, &[0, 1, 1, 1, 1, 2, 2, 2, 3]), set(atoms, &[0, 0, 0, 0, 0, 1]));
+    (vec(clause(atoms), 0..3), does, keeps).prop_map(|(mut when, does, keeps)| {
+        if when.is_empty() && does == 0 {
+            when.push(Clause { flips: 1, stays: 0 });
+        }
+        Item::Rule(Rule { when, does, keeps })
+    })
+}
+
+/// A rule long enough for the encodings that share gates.
+fn long_rule(atoms: u32) -> impl Strategy<Value = Item> {
+    let wide = (any::<u32>(), any::<u32>()).prop_map(move |(set, signs)| {
+        let set = set & ((1 << atoms) - 1);
+        Clause { flips: set & signs, stays: set & !signs }
+    });
+    (vec(wide, 4..16), set(atoms, &[0, 1, 4]))
+        .prop_map(|(when, does)| Item::Rule(Rule { when, does, keeps: 0 }))
+}
+
+pub fn group(atoms: u32, places: u32) -> impl Strategy<Value = Item> {
+    let offers = &[Offer::Both, Offer::Both, Offer::Earlier, Offer::Later, Offer::Neither];
+    (vec(0..places, atoms as usize), select(offers)).prop_map(|(places, offer)| {
+        let part = |part| (0..).zip(&places).map(|(a, &p)| u32::from(p == part) << a).sum();
+        Item::Group((0..4).map(part).collect(), offer)
+    })
+}
+
+pub fn costs(atoms: u32) -> impl Strategy<Value = Vec<u64>> {
+    let atoms = atoms as usize;
+    prop_oneof![
+        3 => Just(vec![1; atoms]),
+        3 => vec(1..4u64, atoms),
+        1 => vec(1..1000u64, atoms),
+        1 => vec(select(&[1, u64::MAX - 1, u64::MAX]), atoms),
+    ]
+}
+
+pub fn models(atoms: RangeInclusive<u32>) -> impl Strategy<Value = Model> {
+    atoms.prop_flat_map(|atoms| {
+        let item = prop_oneof![20 => rule(atoms), 2 => group(atoms, 8), 1 => long_rule(atoms)];
+        (costs(atoms), vec(item, 0..2 * atoms as usize + 2))
+            .prop_map(|(costs, items)| Model { costs, items })
+    })
+}
+
+/// Choices and their consequences with no cycle of support, which have many repairs.
+pub fn layered_models(atoms: u32) -> impl Strategy<Value = Model> {
+    let rule = (set(atoms, &[2, 2, 3, 4]), any::<bool>()).prop_map(|(set, follows)| {
+        let flips = if follows { 1 << set.trailing_zeros() } else { 0 };
+        let when = Vec::from_iter(follows.then_some(Clause { flips, stays: 0 }));
+        Item::Rule(Rule { when, does: set & !flips, keeps: 0 })
+    });
+    let item = prop_oneof![12 => rule, 1 => group(atoms, 12)];
+    (costs(atoms), vec(item, 3..atoms as usize + 3))
+        .prop_map(|(costs, items)| Model { costs, items })
+}
