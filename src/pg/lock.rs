@@ -1,0 +1,77 @@
+//! Locks on tables, rows and values. All are held until the transaction ends.
+
+use pgrx::pg_sys;
+
+use super::{Oid, Place, memory};
+
+/// Keeps a table's definition as it is.
+pub fn table_definition(table: Oid) {
+    unsafe { pg_sys::LockRelationOid(table, pg_sys::AccessShareLock as i32) }
+}
+
+/// Makes other writers of a table wait, and no readers.
+pub fn table_writers(table: Oid) {
+    unsafe { pg_sys::LockRelationOid(table, pg_sys::ShareRowExclusiveLock as i32) }
+}
+
+/// The modes of a value lock. `Left` and `Right` wait for each other but not for themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Left,
+    Right,
+    Both,
+}
+
+impl Side {
+    pub fn with(self, other: Self) -> Self {
+        if self == other { self } else { Self::Both }
+    }
+}
+
+/// Takes an advisory lock in a key space that `pg_advisory_lock` cannot name.
+pub fn value(key: u64, side: Side) {
+    const SPACE: u16 = 0xA1C;
+    let mode = match side {
+        Side::Left => pg_sys::ShareLock,
+        Side::Right => pg_sys::RowExclusiveLock,
+        Side::Both => pg_sys::ShareRowExclusiveLock,
+    };
+    unsafe {
+        let tag = pg_sys::LOCKTAG {
+            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
+            locktag_field2: (key >> 32) as u32,
+            locktag_field3: key as u32,
+            locktag_field4: SPACE,
+            locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+            locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+        };
+        pg_sys::LockAcquire(&tag, mode as i32, false, false);
+    }
+}
+
+/// How many locks the lock table sets aside for one transaction.
+pub fn share_of_lock_table() -> usize {
+    unsafe { pg_sys::max_locks_per_xact as usize }
+}
+
+/// Locks a row of the active snapshot as `FOR UPDATE` does. False if it has changed since.
+pub fn row(place: Place) -> bool {
+    memory::scratch(|| unsafe {
+        let table = pg_sys::table_open(place.table.into(), pg_sys::RowShareLock as i32);
+        let slot = pg_sys::table_slot_create(table, std::ptr::null_mut());
+        let result = pg_sys::table_tuple_lock(
+            table,
+            &mut place.pointer(),
+            pg_sys::GetActiveSnapshot(),
+            slot,
+            pg_sys::GetCurrentCommandId(true),
+            pg_sys::LockTupleMode::LockTupleExclusive,
+            pg_sys::LockWaitPolicy::LockWaitBlock,
+            0,
+            &mut Default::default(),
+        );
+        pg_sys::ExecDropSingleTupleTableSlot(slot);
+        pg_sys::table_close(table, pg_sys::NoLock as i32);
+        result == pg_sys::TM_Result::TM_Ok
+    })
+}

@@ -1,0 +1,74 @@
+//! Safe wrappers of the server's C interface: the only `unsafe` code of the project.
+//!
+//! A server error unwinds through Rust as a panic and is raised again by [`report::boundary`].
+//! Guards in this module release nothing while unwinding, because the abort that follows does.
+
+#![allow(unsafe_code)]
+
+pub mod call;
+pub mod ddl;
+pub mod expr;
+pub mod hooks;
+pub mod index;
+pub mod lock;
+pub mod memory;
+pub mod names;
+pub mod query;
+pub mod report;
+pub mod runtime;
+pub mod session;
+pub mod text;
+pub mod trigger;
+pub mod types;
+pub mod value;
+
+pub use pgrx::pg_sys::Oid;
+pub use types::Type;
+pub use value::{Place, Value};
+
+use pgrx::pg_sys;
+
+/// The pointers of a `List`, which may be NIL.
+unsafe fn list_items<T>(list: *mut pg_sys::List) -> Vec<*mut T> {
+    unsafe { list_cells(list).iter().map(|cell| cell.ptr_value.cast()).collect() }
+}
+
+/// The OIDs of a `List`, which may be NIL.
+unsafe fn list_oids(list: *mut pg_sys::List) -> Vec<Oid> {
+    unsafe { list_cells(list).iter().map(|cell| cell.oid_value).collect() }
+}
+
+unsafe fn list_cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell] {
+    match unsafe { list.as_ref() } {
+        Some(list) => unsafe { std::slice::from_raw_parts(list.elements, list.length as usize) },
+        None => &[],
+    }
+}
+
+/// The attributes of a row type, dropped ones included.
+unsafe fn attributes<'a>(desc: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
+    unsafe {
+        let count = (*desc).natts as usize;
+        #[cfg(not(feature = "pg18"))]
+        let first = (*desc).attrs.as_ptr();
+        #[cfg(feature = "pg18")]
+        let first = (*desc).compact_attrs.as_ptr().add(count).cast();
+        std::slice::from_raw_parts(first, count)
+    }
+}
+
+/// A zeroed node in the current memory context.
+unsafe fn new_node<T>(tag: pg_sys::NodeTag) -> *mut T {
+    unsafe {
+        let node = pg_sys::palloc0(size_of::<T>()).cast::<pg_sys::Node>();
+        (*node).type_ = tag;
+        node.cast()
+    }
+}
+
+/// Runs `release` unless an error is unwinding.
+fn unless_failing(release: impl FnOnce()) {
+    if !std::thread::panicking() {
+        release();
+    }
+}

@@ -1,0 +1,104 @@
+//! Names and rights of the server's objects. Nothing here takes a lock.
+
+use pgrx::pg_sys;
+
+use super::memory::scratch;
+use super::{Oid, text};
+
+/// A schema-qualified name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Qualified {
+    pub schema: String,
+    pub name: String,
+}
+
+impl std::fmt::Display for Qualified {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}.{}", quote(&self.schema), quote(&self.name))
+    }
+}
+
+/// A name as SQL needs it.
+pub fn quote(name: &str) -> String {
+    scratch(|| unsafe { text::from_c(pg_sys::quote_identifier(text::palloced(name))).unwrap_or_default() })
+}
+
+/// A string constant as SQL needs it.
+pub fn quote_literal(value: &str) -> String {
+    scratch(|| unsafe { text::from_c(pg_sys::quote_literal_cstr(text::palloced(value))).unwrap_or_default() })
+}
+
+/// A name cut to the length that the server keeps.
+pub fn truncate(name: &str) -> String {
+    let bytes = text::encode(name);
+    let most = pg_sys::NAMEDATALEN as i32 - 1;
+    text::decode(&bytes[..unsafe { pg_sys::pg_mbcliplen(bytes.as_ptr().cast(), bytes.len() as i32, most) } as usize])
+}
+
+/// Finds a table as a query of the current role would. Only `missing_ok` lets it return `None`.
+pub fn find_table(schema: Option<&str>, name: &str, missing_ok: bool) -> Option<Oid> {
+    scratch(|| unsafe {
+        let schema = schema.map_or(std::ptr::null_mut(), |schema| text::palloced(&truncate(schema)));
+        let name = pg_sys::makeRangeVar(schema, text::palloced(&truncate(name)), -1);
+        let flags = if missing_ok { pg_sys::RVROption::RVR_MISSING_OK } else { 0 };
+        let oid = pg_sys::RangeVarGetRelidExtended(name, pg_sys::NoLock as i32, flags, None, std::ptr::null_mut());
+        Some(oid).filter(|&oid| oid != Oid::INVALID)
+    })
+}
+
+pub fn schema_name(schema: Oid) -> Option<String> {
+    scratch(|| unsafe { text::from_c(pg_sys::get_namespace_name(schema)) })
+}
+
+pub fn find_schema(name: &str) -> Oid {
+    unsafe { pg_sys::get_namespace_oid(text::c_string(name).as_ptr(), true) }
+}
+
+pub fn table_name(table: Oid) -> Option<Qualified> {
+    let name = scratch(|| unsafe { text::from_c(pg_sys::get_rel_name(table)) })?;
+    Some(Qualified { schema: schema_name(unsafe { pg_sys::get_rel_namespace(table) })?, name })
+}
+
+pub fn function_name(function: Oid) -> Option<Qualified> {
+    let name = scratch(|| unsafe { text::from_c(pg_sys::get_func_name(function)) })?;
+    Some(Qualified { schema: schema_name(unsafe { pg_sys::get_func_namespace(function) })?, name })
+}
+
+/// `None` once the column or its table is dropped.
+pub fn column_name(table: Oid, number: i16) -> Option<String> {
+    let exists = unsafe { pg_sys::get_atttype(table, number) } != Oid::INVALID;
+    exists.then(|| scratch(|| unsafe { text::from_c(pg_sys::get_attname(table, number, true)) }))?
+}
+
+/// The schemas that the search path names now, without the temporary one.
+pub fn search_path() -> Vec<String> {
+    let schemas = scratch(|| unsafe { super::list_oids(pg_sys::fetch_search_path(false)) });
+    let lasting = schemas.into_iter().filter(|&schema| unsafe { !pg_sys::isAnyTempNamespace(schema) });
+    lasting.filter_map(schema_name).collect()
+}
+
+/// Whether the current role may read every column of a table.
+pub fn may_read(table: Oid) -> bool {
+    let mode = pg_sys::ACL_SELECT as pg_sys::AclMode;
+    unsafe { pg_sys::pg_class_aclcheck(table, pg_sys::GetUserId(), mode) == pg_sys::AclResult::ACLCHECK_OK }
+}
+
+/// Whether the current role may read some column of a table.
+pub fn may_read_part(table: Oid) -> bool {
+    let (mode, how) = (pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclMaskHow::ACLMASK_ANY);
+    may_read(table)
+        || unsafe { pg_sys::pg_attribute_aclcheck_all(table, pg_sys::GetUserId(), mode, how) } == pg_sys::AclResult::ACLCHECK_OK
+}
+
+/// Whether `role` owns a table, itself or as a member.
+pub fn owns(role: Oid, table: Oid) -> bool {
+    #[cfg(feature = "pg15")]
+    return unsafe { pg_sys::pg_class_ownercheck(table, role) };
+    #[cfg(not(feature = "pg15"))]
+    return unsafe { pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, role) };
+}
+
+/// Whether row security filters a table for the current role.
+pub fn hides_rows(table: Oid) -> bool {
+    unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
+}
