@@ -23,7 +23,7 @@ extension_version() {
 # PG_CONFIG if set, else the entry of pgrx-config.toml for the major version PG.
 pg_config_path() {
     if [[ -n ${PG_CONFIG:-} ]]; then
-        command -v "$PG_CONFIG" || fail "PG_CONFIG is $PG_CONFIG, which is not a program"
+        type -P "$PG_CONFIG" || fail "PG_CONFIG is $PG_CONFIG, which is not a program"
         return
     fi
     local key=pg${PG:-15} path

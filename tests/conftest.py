@@ -1,0 +1,75 @@
+"""Fixtures. The run starts its own server, and each test gets a database of its own."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+
+import pytest
+
+from servers import Connection, Database, Server
+
+
+@pytest.fixture(scope="session")
+def server() -> Iterator[Server]:
+    """The server that tests share. One that stops or reconfigures a server takes `new_server`."""
+    for name in ("PGHOSTADDR", "PGSERVICE", "PGOPTIONS"):
+        os.environ.pop(name, None)
+    server = Server()
+    try:
+        yield server.start()
+    finally:
+        server.remove()
+
+
+@pytest.fixture
+def cleanup() -> Iterator[ExitStack]:
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def new_database(server: Server, cleanup: ExitStack) -> Callable[..., Database]:
+    """Makes further databases, with the arguments of `Server.create_database`."""
+
+    def create(options: str = "", *, extension: bool = True) -> Database:
+        database = server.create_database(options, extension=extension)
+        cleanup.callback(database.drop)
+        return database
+
+    return create
+
+
+@pytest.fixture
+def database(new_database: Callable[..., Database]) -> Database:
+    """An empty database with the extension, for further connections, psql and pg_dump."""
+    return new_database()
+
+
+@pytest.fixture
+def db(database: Database) -> Connection:
+    """A superuser's connection to `database`."""
+    return database.connect()
+
+
+@pytest.fixture
+def new_role(server: Server) -> Callable[..., str]:
+    """Makes roles that can log in. They outlive the test, so each has a name of its own."""
+
+    def create(options: str = "") -> str:
+        name = f"role_{next(server.numbers)}"
+        server.administer(f"CREATE ROLE {name} LOGIN {options}")
+        return name
+
+    return create
+
+
+@pytest.fixture
+def new_server(cleanup: ExitStack) -> Callable[[], Server]:
+    """Makes further servers: `new_server().start()`, or `new_server().follow(primary)`."""
+
+    def create() -> Server:
+        server = Server()
+        cleanup.callback(server.remove)
+        return server
+
+    return create

@@ -1,0 +1,161 @@
+"""Throwaway servers, their databases, and connections with short ways to ask them."""
+
+import os
+import subprocess
+import tempfile
+import time
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+import psycopg
+import pytest
+from psycopg.rows import TupleRow
+
+ROOT = Path(__file__).resolve().parent.parent
+
+Output = subprocess.CompletedProcess[str]
+
+
+class Connection(psycopg.Connection[TupleRow]):
+    """Autocommits, and keeps the server's notices and warnings with their details and hints."""
+
+    notices: list[str]
+
+    def rows(self, sql: str, *arguments: object) -> list[TupleRow]:
+        return self.execute(sql, arguments or None).fetchall()
+
+    def column(self, sql: str, *arguments: object) -> list[Any]:
+        return [row[0] for row in self.rows(sql, *arguments)]
+
+    def value(self, sql: str, *arguments: object) -> Any:
+        [(value,)] = self.rows(sql, *arguments)
+        return value
+
+    def fails(self, sqlstate: str, sql: str, *arguments: object) -> psycopg.errors.Diagnostic:
+        """Runs a statement that must fail with this SQLSTATE, and returns the error's fields."""
+        with pytest.raises(psycopg.Error) as caught:
+            self.execute(sql, arguments or None)
+        assert caught.value.sqlstate == sqlstate, f"{caught.value.sqlstate}: {caught.value}"
+        return caught.value.diag
+
+    def keep_notice(self, notice: psycopg.errors.Diagnostic) -> None:
+        parts = [notice.message_primary, notice.message_detail, notice.message_hint]
+        self.notices.append("\n".join(filter(None, parts)))
+
+
+class Server:
+    """A cluster of scripts/cluster. Its folder is also its socket's, and so its `host`."""
+
+    def __init__(self) -> None:
+        self.host = tempfile.mkdtemp(prefix="pg_aic.")
+        self.numbers = count(1)
+
+    def cluster(self, command: str, *arguments: str) -> None:
+        subprocess.run([ROOT / "scripts/cluster", command, self.host, *arguments], check=True)
+
+    def start(self, *settings: str) -> Self:
+        """Starts it, or starts it again, with settings like `work_mem=1MB`."""
+        self.cluster("start", *settings)
+        return self
+
+    def follow(self, primary: "Server", *settings: str) -> Self:
+        self.cluster("standby", primary.host, *settings)
+        return self
+
+    def stop(self, mode: str = "fast") -> None:
+        self.cluster("stop", mode)
+
+    def remove(self) -> None:
+        self.cluster("remove")
+
+    def log(self) -> str:
+        return Path(self.host, "log").read_text(errors="replace")
+
+    def catch_up(self, primary: "Server") -> None:
+        """Waits until this standby has replayed all that the primary has committed."""
+        with primary.database().connect() as source, self.database().connect() as replica:
+            position = source.value("SELECT pg_current_wal_lsn()")
+            wait_for(replica, "SELECT pg_last_wal_replay_lsn() >= %s::pg_lsn", position)
+
+    def database(self, name: str = "postgres") -> "Database":
+        return Database(self, name)
+
+    def create_database(self, options: str = "", *, extension: bool = True) -> "Database":
+        """`options` are those of CREATE DATABASE, such as `ENCODING 'LATIN1' LOCALE 'C'`."""
+        database = self.database(f"test_{next(self.numbers)}")
+        self.administer(f"CREATE DATABASE {database.name} TEMPLATE template0 {options}")
+        if extension:
+            with database.connect() as db:
+                db.execute("CREATE EXTENSION pg_aic")
+        return database
+
+    def administer(self, sql: str) -> None:
+        """Runs a statement as the superuser, once the server is back from any crash."""
+        for _ in range(600):
+            if self.database().run("pg_isready", check=False).returncode == 0:
+                break
+            time.sleep(0.1)
+        with self.database().connect() as db:
+            db.execute(sql)
+
+
+class Database:
+    def __init__(self, server: Server, name: str) -> None:
+        self.server, self.name = server, name
+        self.connections: list[Connection] = []
+
+    def connect(self, user: str = "postgres", **parameters: Any) -> Connection:
+        """`parameters` are libpq's. The default timeout turns a hang into a failure."""
+        parameters.setdefault("options", "-c statement_timeout=120s")
+        db = Connection.connect(
+            host=self.server.host,
+            port=5432,
+            dbname=self.name,
+            user=user,
+            autocommit=True,
+            prepare_threshold=None,
+            **parameters,
+        )
+        db.notices = []
+        db.add_notice_handler(db.keep_notice)
+        self.connections.append(db)
+        return db
+
+    def run(
+        self, program: str, *arguments: str | Path, stdin: str = "", check: bool = True, **env: str
+    ) -> Output:
+        """Runs one of the server's programs, such as pg_dump, on this database."""
+        target = {"PGHOST": self.server.host, "PGPORT": "5432", "PGDATABASE": self.name}
+        done = subprocess.run(
+            [Path(self.server.host, "bin", program), *arguments],
+            env=os.environ | target | {"PGUSER": "postgres"} | env,
+            input=stdin,
+            capture_output=True,
+            encoding="utf-8",
+            errors="surrogateescape",
+            check=False,
+        )
+        assert not check or done.returncode == 0, done.stderr
+        return done
+
+    def psql(
+        self, *arguments: str | Path, stdin: str = "", check: bool = True, **env: str
+    ) -> Output:
+        """psql with bare output, stopping at the first error."""
+        options = ["-XqAt", "-v", "ON_ERROR_STOP=1"]
+        return self.run("psql", *options, *arguments, stdin=stdin, check=check, **env)
+
+    def drop(self) -> None:
+        for db in self.connections:
+            db.close()
+        self.server.administer(f"DROP DATABASE {self.name} WITH (FORCE)")
+
+
+def wait_for(db: Connection, condition: str, *arguments: object) -> None:
+    """Polls a query until it gives true."""
+    for _ in range(3000):
+        if db.value(condition, *arguments):
+            return
+        time.sleep(0.02)
+    pytest.fail(f"never became true: {condition}")
