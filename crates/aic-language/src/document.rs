@@ -6,7 +6,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::de::{Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use crate::Op;
@@ -94,7 +94,7 @@ pub enum Problem {
 /// `checkpoint` is called for each action, and may unwind to cancel the work.
 pub fn parse(json: &str, checkpoint: &dyn Fn()) -> Result<Document, Error> {
     let mut reader = serde_json::Deserializer::from_str(json);
-    let (fields, actions) = reader.deserialize_map(DocumentReader(checkpoint))?;
+    let (fields, actions) = reader.deserialize_any(DocumentReader(checkpoint))?;
     reader.end()?;
     let read = |(raw, number)| {
         checkpoint();
@@ -219,6 +219,11 @@ impl<'a> Visitor<'a> for Fields<'a> {
     }
 }
 
+/// serde's own message would quote all of it, and a document encoded twice is one long string.
+fn stray_string<E: de::Error>(text: &str, expected: &dyn de::Expected) -> E {
+    E::invalid_type(de::Unexpected::Str(&shorten(text)), expected)
+}
+
 /// Reads the outer object, setting its actions apart so that a long list can be cancelled.
 struct DocumentReader<'c>(&'c dyn Fn());
 
@@ -227,6 +232,10 @@ impl<'a> Visitor<'a> for DocumentReader<'_> {
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a JSON object")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Err(stray_string(text, &self))
     }
 
     fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Self::Value, M::Error> {
@@ -248,7 +257,7 @@ impl<'a> DeserializeSeed<'a> for ActionsReader<'_> {
     type Value = Vec<&'a RawValue>;
 
     fn deserialize<D: Deserializer<'a>>(self, reader: D) -> Result<Self::Value, D::Error> {
-        reader.deserialize_seq(self)
+        reader.deserialize_any(self)
     }
 }
 
@@ -257,6 +266,10 @@ impl<'a> Visitor<'a> for ActionsReader<'_> {
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an array as \"actions\"")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Err(stray_string(text, &self))
     }
 
     fn visit_seq<S: SeqAccess<'a>>(self, mut list: S) -> Result<Self::Value, S::Error> {

@@ -75,7 +75,7 @@ impl Place {
         // A tab would move the text away from its caret.
         let shown = format!("{lead}{}", shorten(right)).replace(char::is_control, " ");
         Place {
-            line: 1 + before.bytes().filter(|&byte| byte == b'\n').count(),
+            line: 1 + before.matches(['\n', '\r']).count() - before.matches("\r\n").count(),
             column: 1 + left.chars().count(),
             excerpt: format!("{shown}\n{}^", " ".repeat(lead.chars().count())),
         }

@@ -20,7 +20,7 @@ pub(crate) enum Kind {
     Constant,
     /// An operator or punctuation.
     Symbol,
-    /// A byte-order mark or a no-break space.
+    /// A byte-order mark or an unusual space, such as a no-break one.
     Blank,
     Bad(Flaw),
     End,

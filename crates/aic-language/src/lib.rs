@@ -30,6 +30,9 @@ pub use syntax::{Action, Assignment, Cost, Literal, Name, Op, Rule, RuleSet, Spa
 /// The longest rule text, in bytes.
 pub const MAX_TEXT: usize = 16 << 20;
 
+/// The most rules in one text. Without it, the tree of `t;t;...` would take gigabytes.
+pub const MAX_RULES: usize = 500_000;
+
 /// The most literals in one rule.
 pub const MAX_LITERALS: usize = 64;
 

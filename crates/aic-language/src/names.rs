@@ -1,6 +1,8 @@
 //! Reading and writing identifiers. What [`quote_name`] writes reads back as the same name.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
+use std::sync::LazyLock;
 
 use crate::lexer::{Kind, Lexer, Token};
 use crate::{Name, Span};
@@ -25,16 +27,20 @@ const SQL_KEYWORDS: &str = "all analyse analyze and any array as asc asymmetric 
     varchar variadic verbose when where window with xmlattributes xmlconcat xmlelement xmlexists \
     xmlforest xmlnamespaces xmlparse xmlpi xmlroot xmlserialize xmltable";
 
+static KEYWORDS: LazyLock<HashSet<&str>> = LazyLock::new(|| {
+    OUR_KEYWORDS
+        .split(' ')
+        .chain(SQL_KEYWORDS.split(' '))
+        .collect()
+});
+
 /// The name as it must be written in a rule, whether inside an expression or outside.
 pub fn quote_name(name: &str) -> Cow<'_, str> {
     let plain = name.starts_with(|c: char| !c.is_ascii_digit())
         && name
             .bytes()
             .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        && !OUR_KEYWORDS
-            .split(' ')
-            .chain(SQL_KEYWORDS.split(' '))
-            .any(|word| word == name);
+        && !KEYWORDS.contains(name);
     if plain {
         name.into()
     } else {

@@ -7,10 +7,8 @@ use crate::lexer::{Flaw, Kind, Lexer};
 /// The byte-order mark, and the same read as LATIN1 or WIN1252.
 const MARKS: [&str; 2] = ["\u{feff}", "ï»¿"];
 
-/// Spaces that PostgreSQL would take for letters. The last is a no-break space read as LATIN1.
-const SPACES: [&str; 6] = [
-    "\u{a0}", "\u{2007}", "\u{202f}", "\u{200b}", "\u{2060}", "Â\u{a0}",
-];
+/// Spaces that Unicode does not class as such: two of no width, and a no-break one read as LATIN1.
+const SPACES: [&str; 3] = ["\u{200b}", "\u{2060}", "Â\u{a0}"];
 
 /// The kind and length of the stray character that `rest` starts with, if it starts with one.
 pub(crate) fn stray(rest: &str) -> Option<(Kind, usize)> {
@@ -24,6 +22,8 @@ pub(crate) fn stray(rest: &str) -> Option<(Kind, usize)> {
     let mut chars = rest.chars();
     let first = chars.next()?;
     let flaw = match (first, chars.next()) {
+        // PostgreSQL would take these for letters.
+        ('\u{a0}'.., _) if first.is_whitespace() => return Some((Kind::Blank, first.len_utf8())),
         ('\u{2018}'..='\u{201f}' | '«' | '»' | '´' | '′' | '″', _) => Flaw::Quote,
         ('\u{2010}'..='\u{2015}' | '\u{2212}', _) => Flaw::Dash,
         ('⇒' | '→' | '←' | '⟹' | '⟶' | '⟵', _) => Flaw::Arrow,

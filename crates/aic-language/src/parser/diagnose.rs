@@ -10,7 +10,10 @@ impl Parser<'_> {
     pub fn unexpected(&self, hint: &str) -> Error {
         let token = self.token;
         if let Kind::Bad(flaw) = token.kind {
-            let (problem, hint) = explain(flaw);
+            let (problem, hint) = explain(match flaw {
+                Flaw::OpenString | Flaw::OpenName if has_curly_quote(token) => Flaw::Quote,
+                _ => flaw,
+            });
             return self.syntax(problem, token).hint(hint);
         }
         if token.is("->") {
@@ -45,6 +48,10 @@ impl Parser<'_> {
         let (message, at) = match token.kind {
             // Trailing comments and empty lines would make a poor excerpt.
             Kind::End => (format!("{problem} at end of input"), self.previous.span.end),
+            Kind::Bad(Flaw::Character) if token.text.starts_with(char::is_control) => {
+                let code = token.text.as_bytes()[0];
+                (format!("{problem} U+{code:04X}"), token.span.start)
+            }
             _ => {
                 let text = shorten(token.text.lines().next().unwrap_or_default());
                 let text = text.replace(char::is_control, " ");
@@ -66,6 +73,12 @@ impl Parser<'_> {
             self.token.span.start,
         )
     }
+}
+
+/// Whether a quote that is never closed was probably meant to end at a typographic one.
+fn has_curly_quote(token: Token<'_>) -> bool {
+    let line = token.text.lines().next().unwrap_or_default();
+    line.contains(['‘', '’', '“', '”'])
 }
 
 fn explain(flaw: Flaw) -> (&'static str, &'static str) {

@@ -10,8 +10,10 @@ use std::collections::HashSet;
 
 use crate::error::shorten;
 use crate::lexer::Kind;
-use crate::{Error, ErrorKind, MAX_TEXT, RuleSet, pasted};
+use crate::{Error, ErrorKind, MAX_RULES, MAX_TEXT, RuleSet, pasted};
 use cursor::{Pacer, Parser};
+
+const SPLIT: &str = "Split the rules into several rule sets.";
 
 /// Parses a rule set, and makes every check that needs no catalog.
 ///
@@ -19,8 +21,7 @@ use cursor::{Pacer, Parser};
 pub fn parse(text: &str, checkpoint: &dyn Fn()) -> Result<RuleSet, Error> {
     if text.len() > MAX_TEXT {
         let message = format!("rule text is longer than {} MB", MAX_TEXT >> 20);
-        return Err(Error::new(ErrorKind::Limit, message, text, MAX_TEXT)
-            .hint("Split the rules into several rule sets."));
+        return Err(Error::new(ErrorKind::Limit, message, text, MAX_TEXT).hint(SPLIT));
     }
     if pasted::is_utf16(text) {
         let message = "rule text appears to be encoded in UTF-16".to_owned();
@@ -37,6 +38,10 @@ pub fn parse(text: &str, checkpoint: &dyn Fn()) -> Result<RuleSet, Error> {
         if parser.at_cost() {
             costs.push(parser.cost()?);
             continue;
+        }
+        if rules.len() == MAX_RULES {
+            let message = format!("rule set has more than {MAX_RULES} rules");
+            return Err(parser.over_limit(message).hint(SPLIT));
         }
         let start = parser.token.span.start;
         let name = parser

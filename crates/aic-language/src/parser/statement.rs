@@ -60,6 +60,8 @@ impl Parser<'_> {
             self.aic(&mut rule)
         }?;
         rule.span = self.since(start);
+        rule.literals.shrink_to_fit();
+        rule.actions.shrink_to_fit();
         Ok(rule)
     }
 
