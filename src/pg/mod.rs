@@ -10,6 +10,7 @@ pub mod ddl;
 pub mod expr;
 pub mod hooks;
 pub mod index;
+pub mod jsonb;
 pub mod lock;
 pub mod memory;
 pub mod names;
@@ -18,6 +19,7 @@ pub mod report;
 pub mod runtime;
 pub mod session;
 pub mod text;
+pub mod tree;
 pub mod trigger;
 pub mod types;
 pub mod value;
@@ -71,4 +73,26 @@ fn unless_failing(release: impl FnOnce()) {
     if !std::thread::panicking() {
         release();
     }
+}
+
+/// Visits every node of an analysed expression or, with `raw`, of one that is only parsed.
+unsafe fn walk(node: *mut pg_sys::Node, raw: bool, visit: &mut dyn FnMut(*mut pg_sys::Node)) {
+    struct Walk<'a>(bool, &'a mut dyn FnMut(*mut pg_sys::Node));
+    unsafe extern "C-unwind" fn step(node: *mut pg_sys::Node, walk: *mut std::ffi::c_void) -> bool {
+        !node.is_null()
+            && unsafe {
+                report::boundary(|| {
+                    let Walk(raw, visit) = &mut *walk.cast::<Walk>();
+                    session::check_interrupts();
+                    visit(node);
+                    Ok(match raw {
+                        true if (*node).type_ == pg_sys::NodeTag::T_SubLink => false,
+                        true => pg_sys::raw_expression_tree_walker(node, Some(step), walk),
+                        false => pg_sys::expression_tree_walker(node, Some(step), walk),
+                    })
+                })
+            }
+    }
+    let mut walk = Walk(raw, visit);
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| step(node, (&raw mut walk).cast())) };
 }

@@ -65,9 +65,7 @@ impl Value {
 
     /// A value of a variable-length type, from its contents of less than 1 GB.
     pub fn varlena(contents: &[u8]) -> Self {
-        let mut header = [0u32];
-        unsafe { pgrx::set_varsize_4b(header.as_mut_ptr().cast(), (HEADER + contents.len()) as i32) };
-        Self::joined(&header[0].to_ne_bytes(), contents)
+        Self::joined(&varlena_header(contents.len()), contents)
     }
 
     pub fn from_text(text: &str) -> Self {
@@ -148,6 +146,11 @@ impl Value {
     pub fn text(&self) -> Option<String> {
         (!self.is_null()).then(|| text::decode(self.contents()))
     }
+}
+
+pub(super) fn varlena_header(contents: usize) -> [u8; HEADER] {
+    let size = (HEADER + contents) as u32;
+    (if cfg!(target_endian = "little") { size << 2 } else { size }).to_ne_bytes()
 }
 
 /// Where a row is stored: its `tableoid` and `ctid`.

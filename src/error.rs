@@ -1,0 +1,184 @@
+//! What can go wrong, and the SQLSTATE of each.
+
+use aic_engine::notation;
+use aic_language::{ErrorKind, Place};
+
+use crate::pg::report::Report;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The setting that bounds some work.
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    Memory,
+    InsertDepth,
+    SearchBudget,
+    CommitTimeout,
+}
+
+impl Limit {
+    pub fn setting(self) -> &'static str {
+        match self {
+            Self::Memory => "aic.memory_limit",
+            Self::InsertDepth => "aic.max_insert_depth",
+            Self::SearchBudget => "aic.search_budget",
+            Self::CommitTimeout => "aic.commit_timeout",
+        }
+    }
+
+    fn hint(self) -> &'static str {
+        match self {
+            Self::Memory => "Raise aic.memory_limit, ask for fewer repairs, or narrow the rules.",
+            Self::InsertDepth => "If the chain of changes has an end, raise aic.max_insert_depth.",
+            Self::SearchBudget => "Raise aic.search_budget, or ask for the first repairs only.",
+            Self::CommitTimeout => "Raise aic.commit_timeout, or commit less at a time.",
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The server's own error, or one of the others with more fields.
+    #[error("{}", .0.message)]
+    Reported(Box<Report>),
+    #[error("{0}")]
+    Syntax(String),
+    #[error("{0}")]
+    InvalidRule(String),
+    #[error("{0}")]
+    Unsupported(String),
+    #[error("{0}")]
+    UnknownTable(String),
+    #[error("{0}")]
+    UnknownColumn(String),
+    #[error("{0}")]
+    Ambiguous(String),
+    #[error("{0}")]
+    WrongType(String),
+    #[error("{0} does not exist")]
+    Missing(String),
+    #[error("{0}")]
+    BadArgument(String),
+    /// A document or log entry does not fit the data, or applying it went wrong.
+    #[error("{0}")]
+    Stale(String),
+    #[error("{0}")]
+    Violated(String),
+    #[error("{0}")]
+    InUse(String),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("could not serialize access due to a concurrent change of rows that the repair needs")]
+    Concurrent,
+    #[error("a table was altered while its rules were in use")]
+    TableChanged,
+    #[error("{} was reached", .0.setting())]
+    Limit(Limit),
+    #[error("{0}")]
+    TooLarge(String),
+}
+
+impl Error {
+    pub fn state(&self) -> &str {
+        match self {
+            Self::Reported(report) => &report.state,
+            Self::Syntax(_) => "42601",
+            Self::InvalidRule(_) => "42P17",
+            Self::Unsupported(_) => "0A000",
+            Self::UnknownTable(_) => "42P01",
+            Self::UnknownColumn(_) => "42703",
+            Self::Ambiguous(_) => "42702",
+            Self::WrongType(_) => "42804",
+            Self::Missing(_) => "42704",
+            Self::BadArgument(_) => "22023",
+            Self::Stale(_) => "55000",
+            Self::Violated(_) => "23000",
+            Self::InUse(_) => "2BP01",
+            Self::Forbidden(_) => "42501",
+            Self::Concurrent | Self::TableChanged => "40001",
+            Self::Limit(_) | Self::TooLarge(_) => "54000",
+        }
+    }
+
+    pub fn edit(self, change: impl FnOnce(&mut Report)) -> Self {
+        let mut report = Report::from(self);
+        change(&mut report);
+        Self::Reported(Box::new(report))
+    }
+
+    pub fn detail(self, detail: impl Into<String>) -> Self {
+        self.edit(|report| report.detail = Some(detail.into()))
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        self.edit(|report| report.hint = Some(hint.into()))
+    }
+
+    pub fn in_rule(self, rule: &str) -> Self {
+        self.edit(|report| report.add_context(&format!("rule \"{rule}\"")))
+    }
+}
+
+/// Shows where in a text an error lies, ahead of any other detail.
+pub fn point_at(report: &mut Report, place: &Place) {
+    let shown = format!("Line {}, column {}:\n{}", place.line, place.column, place.excerpt);
+    report.detail = Some(report.detail.take().map_or_else(|| shown.clone(), |rest| format!("{shown}\n{rest}")));
+}
+
+impl From<Error> for Report {
+    fn from(error: Error) -> Self {
+        let hint = match error {
+            Error::Reported(report) => return *report,
+            Error::Limit(limit) => Some(limit.hint()),
+            Error::Concurrent | Error::TableChanged => Some("Retry the transaction."),
+            _ => None,
+        };
+        Self { hint: hint.map(String::from), ..Self::new(error.state(), error.to_string()) }
+    }
+}
+
+impl From<aic_language::Error> for Error {
+    fn from(error: aic_language::Error) -> Self {
+        let kind = match error.kind {
+            ErrorKind::Syntax => Self::Syntax,
+            ErrorKind::Invalid => Self::InvalidRule,
+            ErrorKind::Limit => Self::TooLarge,
+        };
+        let placed = kind(error.message).edit(|report| {
+            report.hint = error.hint;
+            point_at(report, &error.place);
+        });
+        match error.rule {
+            Some(rule) => placed.in_rule(&rule),
+            None => placed,
+        }
+    }
+}
+
+impl From<aic_language::document::Error> for Error {
+    fn from(error: aic_language::document::Error) -> Self {
+        Self::BadArgument(error.to_string())
+    }
+}
+
+impl From<aic_engine::Error> for Error {
+    fn from(error: aic_engine::Error) -> Self {
+        Self::Limit(match error {
+            aic_engine::Error::Memory => Limit::Memory,
+            aic_engine::Error::Budget => Limit::SearchBudget,
+        })
+    }
+}
+
+impl From<notation::Error> for Error {
+    fn from(error: notation::Error) -> Self {
+        let message = error.to_string();
+        match error {
+            notation::Error::Syntax { excerpt, .. } => Self::Syntax(message).detail(excerpt),
+            notation::Error::Invalid { excerpt, .. } => Self::InvalidRule(message).detail(excerpt),
+            notation::Error::Argument(_) => Self::BadArgument(message),
+            notation::Error::TooLong => Self::TooLarge(message),
+            notation::Error::Search(error) => error.into(),
+        }
+    }
+}
