@@ -1,0 +1,2 @@
+\ir ../cascade/setup.sql
+DROP INDEX nodes_parent_id_idx;

@@ -1,0 +1,2 @@
+\ir ../duplicates/setup.sql
+DROP INDEX users_email_idx;
