@@ -44,5 +44,5 @@ pub use explain::{Reason, explain};
 pub use limits::{DEFAULT_STEPS, Error, Host, Limits};
 pub use lit::{Atom, Lit};
 pub use program::{Offer, Program, RuleId, RuleView};
-pub use search::{Listing, Repair, Search};
+pub use search::{Listing, Method, Repair, Search};
 pub use semantics::{Request, Semantics};

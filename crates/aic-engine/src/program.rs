@@ -56,7 +56,10 @@ impl Program {
     /// A program with no rules, and one atom for each cost. A cost of 0 counts as 1.
     pub fn new(mut costs: Vec<u64>) -> Self {
         costs.iter_mut().for_each(|cost| *cost = (*cost).max(1));
-        Self { costs, rules: Rules::default() }
+        Self {
+            costs,
+            rules: Rules::default(),
+        }
     }
 
     /// Adds a rule that is violated when every clause of `when` holds, no atom of `does` flips and
@@ -92,7 +95,9 @@ impl Program {
             return self.add_vacuous();
         }
         for set in [does, keeps] {
-            set.iter().filter(|&&atom| known(atom)).for_each(|&atom| rules.sets.add(atom));
+            set.iter()
+                .filter(|&&atom| known(atom))
+                .for_each(|&atom| rules.sets.add(atom));
             rules.sets.sort_open();
             rules.sets.close();
         }
@@ -110,8 +115,14 @@ impl Program {
     ) -> RuleId {
         let count = self.costs.len();
         let known = move |atom: &Atom| (*atom as usize) < count;
-        let parts = parts.into_iter().map(|part| part.iter().copied().filter(known));
-        if self.rules.add_group(parts, offer) { self.last_id() } else { self.add_vacuous() }
+        let parts = parts
+            .into_iter()
+            .map(|part| part.iter().copied().filter(known));
+        if self.rules.add_group(parts, offer) {
+            self.last_id()
+        } else {
+            self.add_vacuous()
+        }
     }
 
     fn add_vacuous(&mut self) -> RuleId {
@@ -148,21 +159,34 @@ impl Program {
     /// The rule or group with that number; a vacuous rule if there is none.
     pub fn rule(&self, id: RuleId) -> RuleView<'_> {
         if id as usize >= self.rules.len() {
-            return RuleView::Rule { when: vec![&[]], does: &[], keeps: &[] };
+            return RuleView::Rule {
+                when: vec![&[]],
+                does: &[],
+                keeps: &[],
+            };
         }
         match self.rules.get(id) {
             View::Rule(rule) => {
                 let when = rule.when.iter().collect();
-                RuleView::Rule { when, does: rule.does, keeps: rule.keeps }
+                RuleView::Rule {
+                    when,
+                    does: rule.does,
+                    keeps: rule.keeps,
+                }
             }
-            View::Group(group) => {
-                RuleView::Group { parts: group.parts.iter().collect(), offer: group.offer }
-            }
+            View::Group(group) => RuleView::Group {
+                parts: group.parts.iter().collect(),
+                offer: group.offer,
+            },
         }
     }
 
     pub(crate) fn ensure_fits(&self) -> Result<()> {
-        if self.costs.len() + self.rules.size() < MAX_SIZE { Ok(()) } else { Err(Error::Memory) }
+        if self.costs.len() + self.rules.size() < MAX_SIZE {
+            Ok(())
+        } else {
+            Err(Error::Memory)
+        }
     }
 
     /// One flag for each atom, set for those of `atoms`.

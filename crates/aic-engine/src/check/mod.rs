@@ -74,7 +74,10 @@ fn violation(rules: &Rules, set: &[bool], partial: bool, meter: &Meter) -> Optio
         View::Rule(rule) => {
             let counts = rule.is_violated(|atom| set[atom as usize])
                 && !(partial && is_left_alone(rule, set));
-            counts.then_some(Flaw::Violated { rule: id, pair: None })
+            counts.then_some(Flaw::Violated {
+                rule: id,
+                pair: None,
+            })
         }
         // Every pair is violated at first.
         View::Group(_) if partial => None,
@@ -100,7 +103,9 @@ fn unsupported(rules: &Rules, set: &[bool], meter: &Meter) -> Option<Atom> {
                 }
             }
             View::Group(group) => {
-                let Some(stayers) = group.stayers(|atom| !flips(atom)) else { continue };
+                let Some(stayers) = group.stayers(|atom| !flips(atom)) else {
+                    continue;
+                };
                 for (index, part) in group.parts.iter().enumerate() {
                     if stayers.partner(index, group.offer).is_some() {
                         part.iter().for_each(|&atom| lacking[atom as usize] = false);
@@ -109,5 +114,8 @@ fn unsupported(rules: &Rules, set: &[bool], meter: &Meter) -> Option<Atom> {
             }
         }
     }
-    lacking.iter().position(|&lacks| lacks).map(|atom| atom as Atom)
+    lacking
+        .iter()
+        .position(|&lacks| lacks)
+        .map(|atom| atom as Atom)
 }

@@ -29,13 +29,27 @@ fn is_name(token: &str) -> bool {
 /// The part of a line around the byte `at`.
 pub(super) fn excerpt(text: &str, at: usize) -> String {
     let in_line = |c: &char| *c != '\n' && *c != '\r';
-    let before: Vec<char> = text[..at].chars().rev().take_while(in_line).take(CONTEXT).collect();
-    before.into_iter().rev().chain(text[at..].chars().take_while(in_line).take(CONTEXT)).collect()
+    let before: Vec<char> = text[..at]
+        .chars()
+        .rev()
+        .take_while(in_line)
+        .take(CONTEXT)
+        .collect();
+    before
+        .into_iter()
+        .rev()
+        .chain(text[at..].chars().take_while(in_line).take(CONTEXT))
+        .collect()
 }
 
 impl<'t> Parser<'t> {
     pub fn new(text: &'t str, meter: &'t Meter<'t>) -> Self {
-        let mut parser = Self { text, token: "", at: 0, meter };
+        let mut parser = Self {
+            text,
+            token: "",
+            at: 0,
+            meter,
+        };
         parser.advance();
         parser
     }
@@ -87,7 +101,11 @@ impl<'t> Parser<'t> {
         let before = &self.text[..at];
         let line_start = before.rfind('\n').map_or(0, |newline| newline + 1);
         let line = 1 + before.bytes().filter(|&byte| byte == b'\n').count();
-        (line, 1 + before[line_start..].chars().count(), excerpt(self.text, at))
+        (
+            line,
+            1 + before[line_start..].chars().count(),
+            excerpt(self.text, at),
+        )
     }
 
     fn expected(&self, what: &str) -> Error {
@@ -99,11 +117,20 @@ impl<'t> Parser<'t> {
                 format!("expected {what}, found \"{shown}\"")
             }
         };
-        Error::Syntax { line, column, excerpt, message }
+        Error::Syntax {
+            line,
+            column,
+            excerpt,
+            message,
+        }
     }
 
     fn expect(&mut self, token: &str, what: &str) -> Result<(), Error> {
-        if self.eat(token) { Ok(()) } else { Err(self.expected(what)) }
+        if self.eat(token) {
+            Ok(())
+        } else {
+            Err(self.expected(what))
+        }
     }
 
     pub fn lone_atom(mut self, source: &mut Source) -> Result<Atom, Error> {
@@ -159,7 +186,14 @@ impl<'t> Parser<'t> {
             } else {
                 self.aic(source, &mut body, &mut head)?;
             }
-            source.add(Statement { is_revision, body: &body, head: &head }, self.meter)?;
+            source.add(
+                Statement {
+                    is_revision,
+                    body: &body,
+                    head: &head,
+                },
+                self.meter,
+            )?;
         }
         Ok(())
     }
@@ -175,7 +209,12 @@ impl<'t> Parser<'t> {
         self.token != "->"
     }
 
-    fn aic(&mut self, source: &mut Source, body: &mut Vec<Lit>, head: &mut Vec<Lit>) -> Result<(), Error> {
+    fn aic(
+        &mut self,
+        source: &mut Source,
+        body: &mut Vec<Lit>,
+        head: &mut Vec<Lit>,
+    ) -> Result<(), Error> {
         let mut more = self.token != "->";
         while more {
             let positive = !self.eat("not");
@@ -198,16 +237,32 @@ impl<'t> Parser<'t> {
             useless = useless.or((!is_in_body(!action)).then_some((at, action)));
         }
         self.expect(".", "\"|\" or \".\"")?;
-        let Some((at, action)) = useless else { return Ok(()) };
+        let Some((at, action)) = useless else {
+            return Ok(());
+        };
         let (line, column, text) = self.place(at);
-        let (sign, not) = if action.is_flip() { ("+", "not ") } else { ("-", "") };
+        let (sign, not) = if action.is_flip() {
+            ("+", "not ")
+        } else {
+            ("-", "")
+        };
         let name = excerpt(source.name(action.atom()), 0);
         let message =
             format!("action \"{sign}{name}\" cannot fix a rule whose body lacks \"{not}{name}\"");
-        Err(Error::Invalid { line, column, excerpt: text, message })
+        Err(Error::Invalid {
+            line,
+            column,
+            excerpt: text,
+            message,
+        })
     }
 
-    fn revision(&mut self, source: &mut Source, body: &mut Vec<Lit>, head: &mut Vec<Lit>) -> Result<(), Error> {
+    fn revision(
+        &mut self,
+        source: &mut Source,
+        body: &mut Vec<Lit>,
+        head: &mut Vec<Lit>,
+    ) -> Result<(), Error> {
         if self.token != "<-" && !self.eat("false") {
             while head.is_empty() || self.eat("|") {
                 head.push(self.revision_literal(source)?);

@@ -99,7 +99,9 @@ impl<'h> Solver<'h> {
         self.given.add(CLAUSE_BYTES + 4 * clause.len())?;
         self.buffer.clear();
         self.buffer.extend(clause.iter().copied().map(convert));
-        self.inner.add_clause_ref(&self.buffer[..]).map_err(exhausted)
+        self.inner
+            .add_clause_ref(&self.buffer[..])
+            .map_err(exhausted)
     }
 
     /// Whether `lit` holds in the model that was just found.
@@ -109,7 +111,12 @@ impl<'h> Solver<'h> {
     }
 
     /// Looks for a model in which all of `assumed` hold, and one of `any_of` unless it is empty.
-    pub fn solve(&mut self, assumed: &[Lit], any_of: &[Lit], budget: &mut Budget) -> Result<Answer> {
+    pub fn solve(
+        &mut self,
+        assumed: &[Lit],
+        any_of: &[Lit],
+        budget: &mut Budget,
+    ) -> Result<Answer> {
         let assumed: Vec<SatLit> = assumed.iter().copied().map(convert).collect();
         let any_of: Vec<SatLit> = any_of.iter().copied().map(convert).collect();
         loop {
@@ -117,7 +124,9 @@ impl<'h> Solver<'h> {
             self.meter.host.checkpoint();
             self.interrupted_at.set(None);
             let slice = self.slice.min(1 + budget.0 / CONFLICT_STEPS);
-            self.inner.set_limit(Limit::Conflicts(slice as i32)).map_err(exhausted)?;
+            self.inner
+                .set_limit(Limit::Conflicts(slice as i32))
+                .map_err(exhausted)?;
             if !any_of.is_empty() {
                 self.inner.add_tmp_clause(&any_of[..]).map_err(exhausted)?;
             }
@@ -125,7 +134,8 @@ impl<'h> Solver<'h> {
             let result = self.inner.solve_assumps(&assumed).map_err(exhausted)?;
             let steps = self.steps() - before + CALL_STEPS + 2 * assumed.len() as u64;
             budget.spend(steps);
-            self.learned.set(self.inner.get_redundant() as usize * LEARNED_BYTES)?;
+            self.learned
+                .set(self.inner.get_redundant() as usize * LEARNED_BYTES)?;
             match result {
                 SolverResult::Sat => return Ok(Answer::Model),
                 SolverResult::Unsat => {

@@ -4,10 +4,13 @@
 //! of its own that grows in the order of cost, as far as it is asked. Only a few solvers live at a
 //! time; one that was dropped is run again from the start, and gives the same repairs.
 
+use super::Method;
 use super::split::Split;
 use crate::Atom;
 use crate::limits::{Charge, Error, Meter, Result};
-use crate::solve::{Block, Next, Ranker, Table, all_repairs, closed_form, few_repairs};
+use crate::solve::{
+    Block, Next, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs,
+};
 use rustc_hash::FxHashMap;
 
 /// Larger blocks are unlikely to repeat.
@@ -42,6 +45,7 @@ pub(super) enum Ranked {
 pub(super) struct Blocks<'a> {
     pub split: Split<'a>,
     pub meter: Meter<'a>,
+    method: Method,
     plans: Vec<Plan>,
     tables: Vec<Table>,
     progress: FxHashMap<u32, Progress>,
@@ -53,7 +57,7 @@ pub(super) struct Blocks<'a> {
 }
 
 impl<'a> Blocks<'a> {
-    pub fn new(split: Split<'a>, meter: Meter<'a>) -> Result<Self> {
+    pub fn new(split: Split<'a>, method: Method, meter: Meter<'a>) -> Result<Self> {
         let count = split.block_count();
         let mut blocks = Self {
             charge: meter.reserve(count as usize * size_of::<Plan>())?,
@@ -63,6 +67,7 @@ impl<'a> Blocks<'a> {
             live: Vec::new(),
             orders: FxHashMap::default(),
             split,
+            method,
             meter,
         };
         let mut shapes: FxHashMap<Block, Option<u32>> = FxHashMap::default();
@@ -72,7 +77,9 @@ impl<'a> Blocks<'a> {
         for block in 0..count {
             shape.atoms = 0;
             shape.rules.clear();
-            blocks.split.extract(block, &mut shape, &mut scratch, &blocks.meter)?;
+            blocks
+                .split
+                .extract(block, &mut shape, &mut scratch, &blocks.meter)?;
             let is_small = shape.rules.size() <= MAX_SHAPE_SIZE;
             let table = match is_small.then(|| shapes.get(&shape)).flatten() {
                 Some(&table) => table,
@@ -89,7 +96,11 @@ impl<'a> Blocks<'a> {
             };
             let plan = match table {
                 Some(table) => blocks.easy_plan(block, table),
-                None => Plan { table: blocks.store(Table::default())?, best: 0, is_hard: true },
+                None => Plan {
+                    table: blocks.store(Table::default())?,
+                    best: 0,
+                    is_hard: true,
+                },
             };
             blocks.plans.push(plan);
         }
@@ -97,6 +108,9 @@ impl<'a> Blocks<'a> {
     }
 
     fn tabulate(&mut self, shape: &Block) -> Result<Option<u32>> {
+        if self.method == Method::Solver {
+            return Ok(None);
+        }
         let table = match closed_form(shape) {
             None => few_repairs(shape, &self.meter)?,
             table => table,
@@ -105,14 +119,19 @@ impl<'a> Blocks<'a> {
     }
 
     fn store(&mut self, table: Table) -> Result<u32> {
-        self.charge.add(2 * size_of::<Table>() + table.sets.memory())?;
+        self.charge
+            .add(2 * size_of::<Table>() + table.sets.memory())?;
         self.tables.push(table);
         Ok(self.tables.len() as u32 - 1)
     }
 
     fn easy_plan(&self, block: u32, table: u32) -> Plan {
         let best = self.first_row(block, &self.tables[table as usize], usize::MAX);
-        Plan { table, best: best.unwrap_or(0) as u32, is_hard: false }
+        Plan {
+            table,
+            best: best.unwrap_or(0) as u32,
+            is_hard: false,
+        }
     }
 
     fn first_row(&self, block: u32, table: &Table, except: usize) -> Option<usize> {
@@ -120,7 +139,9 @@ impl<'a> Blocks<'a> {
         let costs = self.split.costs(block);
         let rows = (0..table.len()).filter(|&row| row != except);
         let scored = rows.map(|row| (table.score(row, costs), row));
-        scored.min_by(|&a, &b| table.compare(a, b)).map(|(_, row)| row)
+        scored
+            .min_by(|&a, &b| table.compare(a, b))
+            .map(|(_, row)| row)
     }
 
     pub fn is_hard(&self, block: u32) -> bool {
@@ -147,7 +168,10 @@ impl<'a> Blocks<'a> {
         if self.is_hard(block) && self.progress(block).ended != Some(true) {
             self.live.clear();
             let (shape, _charge) = self.split.joined(&[block], &self.meter)?;
-            let table = all_repairs(&shape, &self.meter)?;
+            let table = match self.method {
+                Method::Fastest => all_repairs(&shape, &self.meter)?,
+                Method::Solver => all_by_solver(&shape, &self.meter, self.meter.budget())?,
+            };
             let table = self.store(table)?;
             self.plans[block as usize] = self.easy_plan(block, table);
         }
@@ -213,7 +237,9 @@ impl<'a> Blocks<'a> {
             match ranker.next()? {
                 Next::Repair(atoms, proved) => {
                     self.charge.add(4 + 4 * atoms.len())?;
-                    self.tables[self.plans[block as usize].table as usize].sets.push(atoms);
+                    self.tables[self.plans[block as usize].table as usize]
+                        .sets
+                        .push(atoms);
                     progress.proved += usize::from(proved && progress.proved == given);
                     self.live.push((block, ranker, given + 1));
                 }
@@ -222,7 +248,10 @@ impl<'a> Blocks<'a> {
             }
             self.progress.insert(block, progress);
         }
-        Ok(Ranked::Row { row: rank, proved: rank < progress.proved })
+        Ok(Ranked::Row {
+            row: rank,
+            proved: rank < progress.proved,
+        })
     }
 
     /// A solver that has given exactly the rows of the block's table, and their number.
@@ -251,7 +280,9 @@ impl<'a> Blocks<'a> {
 
     fn new_ranker(&self, block: u32) -> Result<Ranker<'a>> {
         let (shape, _charge) = self.split.joined(&[block], &self.meter)?;
-        let costs = (0..shape.atoms as Atom).map(self.split.costs(block)).collect();
+        let costs = (0..shape.atoms as Atom)
+            .map(self.split.costs(block))
+            .collect();
         Ranker::new(&shape, costs, &self.meter)
     }
 
@@ -259,7 +290,7 @@ impl<'a> Blocks<'a> {
     pub fn is_tied(&mut self, block: u32) -> Result<bool> {
         if self.is_hard(block) && self.progress(block).proved < 2 {
             self.live.clear();
-            return self.new_ranker(block)?.is_tied();
+            return self.new_ranker(block)?.finds_tie();
         }
         Ok(match self.ranked(block, 1)? {
             Ranked::Row { row, .. } => self.surcharge(block, row) == 0,

@@ -29,7 +29,8 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
         meter.tick(8);
         match rules.get(id) {
             View::Rule(rule) if !rule.is_violated(|_| false) => {
-                rule.needs().for_each(|atom| started_by.entry(atom).or_default().push(id));
+                rule.needs()
+                    .for_each(|atom| started_by.entry(atom).or_default().push(id));
             }
             _ => {
                 parent.insert(id, None);
@@ -47,7 +48,11 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
             View::Group(group) => group.parts.flat().to_vec(),
         };
         meter.tick(8 * ways.len());
-        for child in ways.iter().filter_map(|atom| started_by.remove(atom)).flatten() {
+        for child in ways
+            .iter()
+            .filter_map(|atom| started_by.remove(atom))
+            .flatten()
+        {
             parent.entry(child).or_insert_with(|| {
                 order.push(child);
                 Some(id)

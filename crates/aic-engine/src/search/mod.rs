@@ -36,6 +36,16 @@ pub struct Listing {
     pub more: bool,
 }
 
+/// How a search solves the independent pieces of a program. The answers are the same either way.
+#[derive(Copy, Clone, Debug, Default, PartialEq, Eq)]
+pub enum Method {
+    /// By formula or case analysis where that ends at once, and otherwise with the SAT solver.
+    #[default]
+    Fastest,
+    /// Always with the SAT solver, which is slow for small pieces and serves as a cross-check.
+    Solver,
+}
+
 /// The repairs of one program under one semantics. What one question works out, the next reuses.
 pub struct Search<'a> {
     blocks: Blocks<'a>,
@@ -46,16 +56,33 @@ pub struct Search<'a> {
 impl<'a> Search<'a> {
     /// Splits the program into conflicts and solves the easy ones, in about linear time.
     pub fn new(program: &'a Program, semantics: Semantics, limits: Limits<'a>) -> Result<Self> {
+        Self::with_method(program, semantics, limits, Method::Fastest)
+    }
+
+    /// [`Search::new`] with a choice of method.
+    pub fn with_method(
+        program: &'a Program,
+        semantics: Semantics,
+        limits: Limits<'a>,
+        method: Method,
+    ) -> Result<Self> {
         let meter = Meter::new(limits);
-        let blocks = Blocks::new(Split::new(program, semantics, &meter)?, meter)?;
+        let blocks = Blocks::new(Split::new(program, semantics, &meter)?, method, meter)?;
         let repairable = (!blocks.split.broken.is_empty()).then_some(false);
-        Ok(Self { blocks, repairable, queries: None })
+        Ok(Self {
+            blocks,
+            repairable,
+            queries: None,
+        })
     }
 
     /// Whether there is a repair at all.
     pub fn is_repairable(&mut self) -> Result<bool> {
         if self.repairable.is_none() {
-            self.repairable = Some(self.blocks.all_repairable(0..self.blocks.split.block_count())?);
+            self.repairable = Some(
+                self.blocks
+                    .all_repairable(0..self.blocks.split.block_count())?,
+            );
         }
         Ok(self.repairable == Some(true))
     }
@@ -97,7 +124,9 @@ impl<'a> Search<'a> {
     /// The number of repairs.
     pub fn count(&mut self) -> Result<BigUint> {
         let members = 0..self.blocks.split.block_count();
-        if self.repairable == Some(false) || !product::complete_all(&mut self.blocks, members.clone())? {
+        if self.repairable == Some(false)
+            || !product::complete_all(&mut self.blocks, members.clone())?
+        {
             return Ok(BigUint::ZERO);
         }
         let counts = members.map(|block| self.blocks.table(block).len() as u64);
@@ -132,7 +161,13 @@ impl<'a> Search<'a> {
             self.blocks.meter.tick(1);
             split.program.rules.get(id).is_violated_at_first()
         };
-        split.conflict_rules.get(conflict).iter().copied().filter(is_violated).collect()
+        split
+            .conflict_rules
+            .get(conflict)
+            .iter()
+            .copied()
+            .filter(is_violated)
+            .collect()
     }
 
     /// [`Search::cheapest`] for one conflict alone.

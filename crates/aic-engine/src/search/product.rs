@@ -15,7 +15,11 @@ use std::collections::BinaryHeap;
 /// is best and losing one is worst. No change at all ranks as 0.
 fn rank_of(change: Lit) -> i64 {
     let earliness = (1 << 32) - i64::from(change.atom());
-    if change.is_flip() { -earliness } else { earliness }
+    if change.is_flip() {
+        -earliness
+    } else {
+        earliness
+    }
 }
 
 #[derive(PartialEq, Eq)]
@@ -56,12 +60,17 @@ pub(super) fn list(
         for block in members.clone() {
             count = count.saturating_mul(blocks.table(block).len());
         }
-        blocks.meter.reserve(count.saturating_mul(size_of::<Repair>()))?;
+        blocks
+            .meter
+            .reserve(count.saturating_mul(size_of::<Repair>()))?;
     }
     let max = max.unwrap_or(usize::MAX);
     let mut charge = blocks.meter.reserve(0)?;
     if max == 0 {
-        return Ok(Listing { repairs: Vec::new(), more: blocks.all_repairable(members)? });
+        return Ok(Listing {
+            repairs: Vec::new(),
+            more: blocks.all_repairable(members)?,
+        });
     }
     let Some(first) = first_repair(blocks, forced, members.clone(), &mut charge)? else {
         return Ok(Listing::default());
@@ -71,21 +80,41 @@ pub(super) fn list(
         for block in members {
             more = more || blocks.has(block, 1)? != Some(false);
         }
-        return Ok(Listing { repairs: vec![first], more });
+        return Ok(Listing {
+            repairs: vec![first],
+            more,
+        });
     }
     let (proved, heap) = (first.optimal, BinaryHeap::new());
-    let mut walk = Walk { blocks, order: Vec::new(), heap, proved, unknown: false, charge };
+    let mut walk = Walk {
+        blocks,
+        order: Vec::new(),
+        heap,
+        proved,
+        unknown: false,
+        charge,
+    };
     walk.sort_blocks(members, max)?;
     walk.run(first, max)
 }
 
 /// Completes the tables of the blocks. Returns false if one has no repair.
-pub(super) fn complete_all(blocks: &mut Blocks, members: impl Iterator<Item = u32> + Clone) -> Result<bool> {
-    if members.clone().any(|block| !blocks.is_hard(block) && blocks.table(block).len() == 0) {
+pub(super) fn complete_all(
+    blocks: &mut Blocks,
+    members: impl Iterator<Item = u32> + Clone,
+) -> Result<bool> {
+    if members
+        .clone()
+        .any(|block| !blocks.is_hard(block) && blocks.table(block).len() == 0)
+    {
         return Ok(false);
     }
     // A block with no repair makes the size of the others irrelevant.
-    let several = members.clone().filter(|&block| blocks.is_hard(block)).nth(1).is_some();
+    let several = members
+        .clone()
+        .filter(|&block| blocks.is_hard(block))
+        .nth(1)
+        .is_some();
     if several && !blocks.all_repairable(members.clone())? {
         return Ok(false);
     }
@@ -115,13 +144,22 @@ fn first_repair(
         optimal &= proved;
         let names = blocks.split.block_atoms.get(block as usize);
         blocks.meter.tick(names.len());
-        blocks.table(block).for_each_flip(row, names.len(), |slot| atoms.push(names[slot as usize]));
+        blocks
+            .table(block)
+            .for_each_flip(row, names.len(), |slot| atoms.push(names[slot as usize]));
     }
     charge.add(4 * atoms.len())?;
     let program = blocks.split.program;
     sort_atoms(&mut atoms, program.atom_count(), &blocks.meter);
-    let cost = atoms.iter().map(|&atom| u128::from(program.cost(atom))).sum();
-    Ok(Some(Repair { atoms, cost, optimal }))
+    let cost = atoms
+        .iter()
+        .map(|&atom| u128::from(program.cost(atom)))
+        .sum();
+    Ok(Some(Repair {
+        atoms,
+        cost,
+        optimal,
+    }))
 }
 
 /// Sorts distinct atoms below `count`, in linear time if they are many.
@@ -130,7 +168,9 @@ fn sort_atoms(atoms: &mut Vec<Atom>, count: usize, meter: &Meter) {
         return atoms.sort_unstable();
     }
     let mut words = vec![0u64; count.div_ceil(64)];
-    atoms.drain(..).for_each(|atom| words[atom as usize / 64] |= 1 << (atom % 64));
+    atoms
+        .drain(..)
+        .for_each(|atom| words[atom as usize / 64] |= 1 << (atom % 64));
     for (mut word, index) in words.into_iter().zip(0..) {
         meter.tick(8);
         while word != 0 {
@@ -167,7 +207,10 @@ impl Walk<'_, '_> {
 
     fn changes(&self, block: u32, row: usize) -> impl Iterator<Item = Lit> {
         let names = self.blocks.split.block_atoms.get(block as usize);
-        let difference = self.blocks.table(block).difference(self.blocks.best(block), row);
+        let difference = self
+            .blocks
+            .table(block)
+            .difference(self.blocks.best(block), row);
         difference.map(|(slot, flips)| Lit::new(names[slot as usize], flips))
     }
 
@@ -176,7 +219,9 @@ impl Walk<'_, '_> {
         let mut best = BinaryHeap::new();
         for block in members {
             self.blocks.meter.tick(4);
-            let Some(row) = self.row(block, 1)? else { continue };
+            let Some(row) = self.row(block, 1)? else {
+                continue;
+            };
             let first_change = self.changes(block, row).next().map_or(0, rank_of);
             let key = (self.blocks.surcharge(block, row), first_change, block);
             if best.len() < max {
@@ -188,25 +233,48 @@ impl Walk<'_, '_> {
                 *worst = key;
             }
         }
-        self.order = best.into_sorted_vec().into_iter().map(|key| key.2).collect();
+        self.order = best
+            .into_sorted_vec()
+            .into_iter()
+            .map(|key| key.2)
+            .collect();
         Ok(())
     }
 
     /// Queues the detour that adds a rank of the block at `place` to the given changes.
     fn push(&mut self, surcharge: i128, changes: &[Lit], place: usize, rank: usize) -> Result<()> {
-        let Some(&block) = self.order.get(place) else { return Ok(()) };
-        let Some(row) = self.row(block, rank)? else { return Ok(()) };
-        let mut changes: Vec<Lit> = changes.iter().copied().chain(self.changes(block, row)).collect();
-        self.charge.add(size_of::<Detour>() + 4 * changes.capacity())?;
+        let Some(&block) = self.order.get(place) else {
+            return Ok(());
+        };
+        let Some(row) = self.row(block, rank)? else {
+            return Ok(());
+        };
+        let mut changes: Vec<Lit> = changes
+            .iter()
+            .copied()
+            .chain(self.changes(block, row))
+            .collect();
+        self.charge
+            .add(size_of::<Detour>() + 4 * changes.capacity())?;
         self.blocks.meter.tick(16 + changes.len());
         changes.sort();
         let surcharge = surcharge + self.blocks.surcharge(block, row);
-        self.heap.push(Reverse(Detour { surcharge, changes, place, rank }));
+        self.heap.push(Reverse(Detour {
+            surcharge,
+            changes,
+            place,
+            rank,
+        }));
         Ok(())
     }
 
     fn push_successors(&mut self, detour: Detour) -> Result<()> {
-        let Detour { mut surcharge, mut changes, place, rank } = detour;
+        let Detour {
+            mut surcharge,
+            mut changes,
+            place,
+            rank,
+        } = detour;
         self.push(surcharge, &changes, place + 1, 1)?;
         let block = self.order[place];
         if let Some(row) = self.row(block, rank)? {
@@ -224,13 +292,21 @@ impl Walk<'_, '_> {
         self.push(0, &[], 0, 1)?;
         while let Some(Reverse(detour)) = self.heap.pop() {
             let first = &repairs[0];
-            let gained = detour.changes.iter().filter(|change| change.is_flip()).count();
+            let gained = detour
+                .changes
+                .iter()
+                .filter(|change| change.is_flip())
+                .count();
             let len = first.atoms.len() + 2 * gained - detour.changes.len();
             self.charge.add(2 * size_of::<Repair>() + 4 * len)?;
             self.blocks.meter.tick(len);
             let atoms = changed(&first.atoms, &detour.changes, len);
             let cost = first.cost.saturating_add_signed(detour.surcharge);
-            repairs.push(Repair { atoms, cost, optimal: self.proved });
+            repairs.push(Repair {
+                atoms,
+                cost,
+                optimal: self.proved,
+            });
             if repairs.len() == max {
                 let more = self.unknown
                     || !self.heap.is_empty()
@@ -240,7 +316,10 @@ impl Walk<'_, '_> {
             }
             self.push_successors(detour)?;
         }
-        Ok(Listing { repairs, more: self.unknown })
+        Ok(Listing {
+            repairs,
+            more: self.unknown,
+        })
     }
 }
 

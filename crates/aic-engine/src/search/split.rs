@@ -51,7 +51,10 @@ fn connect(view: View, value: impl Fn(Atom) -> Value + Copy, sets: &mut Partitio
     match view {
         View::Rule(rule) if rule.is_settled(value) => return Standing::Settled,
         View::Rule(rule) => {
-            rule.does.iter().chain(rule.keeps).for_each(|&atom| join(atom));
+            rule.does
+                .iter()
+                .chain(rule.keeps)
+                .for_each(|&atom| join(atom));
             for clause in rule.when.iter() {
                 if !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)) {
                     clause.iter().for_each(|lit| join(lit.atom()));
@@ -59,7 +62,10 @@ fn connect(view: View, value: impl Fn(Atom) -> Value + Copy, sets: &mut Partitio
             }
         }
         View::Group(group) => {
-            if !group.stayers(|atom| value(atom) != Value::Flips).is_some_and(|left| left.clash()) {
+            if !group
+                .stayers(|atom| value(atom) != Value::Flips)
+                .is_some_and(|left| left.clash())
+            {
                 return Standing::Settled;
             }
             group.parts.flat().iter().for_each(|&atom| join(atom));
@@ -80,7 +86,10 @@ impl Fate {
 
 /// The keys that are not [`NONE`], each with its position.
 fn keyed(keys: &[u32]) -> impl Iterator<Item = (u32, u32)> {
-    keys.iter().copied().zip(0..).filter(|&(key, _)| key != NONE)
+    keys.iter()
+        .copied()
+        .zip(0..)
+        .filter(|&(key, _)| key != NONE)
 }
 
 /// The conflict of each atom and of each rule, and the number of conflicts.
@@ -109,8 +118,13 @@ fn conflicts(rules: &Rules, fates: &[Fate], meter: &Meter) -> (Vec<u32>, Vec<u32
         }
     }
     let (of_atom, count) = sets.number(|root| violated[root as usize]);
-    anchors.iter_mut().filter(|a| **a != NONE).for_each(|a| *a = of_atom[*a as usize]);
-    lone.iter().zip(count as u32..).for_each(|(&id, conflict)| anchors[id as usize] = conflict);
+    anchors
+        .iter_mut()
+        .filter(|a| **a != NONE)
+        .for_each(|a| *a = of_atom[*a as usize]);
+    lone.iter()
+        .zip(count as u32..)
+        .for_each(|(&id, conflict)| anchors[id as usize] = conflict);
     (of_atom, anchors, count + lone.len())
 }
 
@@ -158,16 +172,29 @@ impl<'a> Split<'a> {
             keyed(&anchors).map(|(atom, id)| (block_of[atom as usize], id))
         });
         let conflict_blocks = Lists::bucket(conflict_count, meter, || {
-            let conflicts = block_atoms.all().iter().map(|atoms| conflict_of[atoms[0] as usize]);
+            let conflicts = block_atoms
+                .all()
+                .iter()
+                .map(|atoms| conflict_of[atoms[0] as usize]);
             conflicts.zip(0..).filter(|&(conflict, _)| conflict != NONE)
         });
         let mut slot = conflict_of;
         for members in block_atoms.all().iter() {
             meter.tick(members.len());
-            members.iter().zip(0..).for_each(|(&atom, number)| slot[atom as usize] = number);
+            members
+                .iter()
+                .zip(0..)
+                .for_each(|(&atom, number)| slot[atom as usize] = number);
         }
-        let lists = [&block_atoms, &block_rules, &conflict_rules, &conflict_blocks, &forced];
-        charge.set(9 * atoms + 8 * broken.len() + lists.map(Lists::memory).iter().sum::<usize>())?;
+        let lists = [
+            &block_atoms,
+            &block_rules,
+            &conflict_rules,
+            &conflict_blocks,
+            &forced,
+        ];
+        charge
+            .set(9 * atoms + 8 * broken.len() + lists.map(Lists::memory).iter().sum::<usize>())?;
         Ok(Self {
             program,
             semantics,
@@ -190,8 +217,13 @@ impl<'a> Split<'a> {
 
     /// A rule of the conflict that nothing can satisfy.
     pub fn broken_rule(&self, conflict: usize) -> Option<RuleId> {
-        let first = self.broken.partition_point(|entry| (entry.0 as usize) < conflict);
-        self.broken.get(first).filter(|entry| entry.0 as usize == conflict).map(|entry| entry.1)
+        let first = self
+            .broken
+            .partition_point(|entry| (entry.0 as usize) < conflict);
+        self.broken
+            .get(first)
+            .filter(|entry| entry.0 as usize == conflict)
+            .map(|entry| entry.1)
     }
 
     /// The cost of each atom of a block, by its number there.
@@ -201,13 +233,24 @@ impl<'a> Split<'a> {
     }
 
     pub fn empty_block(&self) -> Block {
-        Block { atoms: 0, rules: Rules::default(), semantics: self.semantics }
+        Block {
+            atoms: 0,
+            rules: Rules::default(),
+            semantics: self.semantics,
+        }
     }
 
     /// Adds a block's rules to `into`, numbering its atoms after those already there.
-    pub fn extract(&self, block: u32, into: &mut Block, charge: &mut Charge, meter: &Meter) -> Result<()> {
+    pub fn extract(
+        &self,
+        block: u32,
+        into: &mut Block,
+        charge: &mut Charge,
+        meter: &Meter,
+    ) -> Result<()> {
         let offset = into.atoms as Atom;
-        let value = |a: Atom| self.fates[a as usize].value(self.slot[a as usize].wrapping_add(offset));
+        let value =
+            |a: Atom| self.fates[a as usize].value(self.slot[a as usize].wrapping_add(offset));
         for &id in self.block_rules.get(block as usize) {
             let view = self.program.rules.get(id);
             meter.tick(view.size());

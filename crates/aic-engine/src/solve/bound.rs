@@ -55,7 +55,8 @@ impl Bound {
             match view {
                 View::Group(group) => self.seed_group(group, oracle, meter)?,
                 View::Rule(rule) if view.is_violated_at_first() => {
-                    let mut core: Vec<Lit> = rule.ends().map(|a| oracle.lit(Lit::stays(a))).collect();
+                    let mut core: Vec<Lit> =
+                        rule.ends().map(|a| oracle.lit(Lit::stays(a))).collect();
                     core.sort_unstable();
                     core.dedup();
                     if !core.is_empty() {
@@ -76,7 +77,9 @@ impl Bound {
         let mut allowance = 8 * group.parts.flat().len();
         loop {
             parts.retain_mut(|part| {
-                let live = part.iter().position(|&a| self.weight(oracle.lit(Lit::stays(a))) > 0);
+                let live = part
+                    .iter()
+                    .position(|&a| self.weight(oracle.lit(Lit::stays(a))) > 0);
                 *part = &part[live.unwrap_or(part.len())..];
                 !part.is_empty()
             });
@@ -99,13 +102,19 @@ impl Bound {
     }
 
     fn weight(&self, lit: Lit) -> u128 {
-        self.places.get(&lit).map_or(0, |&place| self.wishes[place].weight)
+        self.places
+            .get(&lit)
+            .map_or(0, |&place| self.wishes[place].weight)
     }
 
     fn wish(&mut self, lit: Lit, weight: u128, limit: Option<(usize, usize)>) {
         let place = *self.places.entry(lit).or_insert(self.wishes.len());
         if place == self.wishes.len() {
-            self.wishes.push(Wish { lit, weight: 0, limit });
+            self.wishes.push(Wish {
+                lit,
+                weight: 0,
+                limit,
+            });
         }
         self.wishes[place].weight += weight;
     }
@@ -117,7 +126,10 @@ impl Bound {
             for lit in lits {
                 let wish = &mut self.wishes[self.places[lit]];
                 wish.weight -= weight;
-                self.delayed.extend(wish.limit.map(|(counter, most)| (counter, most + 1, weight)));
+                self.delayed.extend(
+                    wish.limit
+                        .map(|(counter, most)| (counter, most + 1, weight)),
+                );
             }
         }
         weight
@@ -129,13 +141,17 @@ impl Bound {
         self.value += weight;
         if weight > 0 && core.len() > 1 {
             self.delayed.push((self.counters.len(), 1, weight));
-            self.counters.push(Totalizer::new(core.iter().map(|&lit| !lit)));
+            self.counters
+                .push(Totalizer::new(core.iter().map(|&lit| !lit)));
         }
     }
 
     /// The wishes of the current stratum.
     pub fn assumptions(&self) -> Vec<Lit> {
-        let wishes = self.wishes.iter().filter(|wish| wish.weight >= self.stratum);
+        let wishes = self
+            .wishes
+            .iter()
+            .filter(|wish| wish.weight >= self.stratum);
         wishes.map(|wish| wish.lit).collect()
     }
 
@@ -160,7 +176,11 @@ impl Bound {
     }
 
     fn lower_stratum(&mut self) {
-        let lighter = self.wishes.iter().map(|wish| wish.weight).filter(|&w| w < self.stratum);
+        let lighter = self
+            .wishes
+            .iter()
+            .map(|wish| wish.weight)
+            .filter(|&w| w < self.stratum);
         self.stratum = (lighter.max().unwrap_or(0) / 2).max(1);
     }
 }

@@ -19,11 +19,16 @@ pub(crate) fn closed_form(block: &Block) -> Option<Table> {
     if block.rules.len() != 1 || block.semantics == Semantics::Weak {
         return None;
     }
-    let View::Group(group) = block.rules.get(0) else { return None };
+    let View::Group(group) = block.rules.get(0) else {
+        return None;
+    };
     if group.parts.flat().len() != block.atoms {
         return None;
     }
-    let mut table = Table { inverted: true, ..Table::default() };
+    let mut table = Table {
+        inverted: true,
+        ..Table::default()
+    };
     for (index, part) in group.parts.iter().enumerate() {
         let may_stay = match group.offer {
             Offer::Neither => false,
@@ -40,8 +45,14 @@ pub(crate) fn closed_form(block: &Block) -> Option<Table> {
 /// The repairs of a block, if work in proportion to its size finds them all.
 pub(crate) fn few_repairs(block: &Block, meter: &Meter) -> Result<Option<Table>> {
     let cases = (EASY_WORK / (block.rules.size() + 1)).clamp(8, 256);
-    let mut budget = Budget(meter.steps.saturating_add(8 * (cases * block.rules.size()) as u64));
-    match by_cases(block, meter, &mut budget, |found, failed| found + failed <= cases) {
+    let mut budget = Budget(
+        meter
+            .steps
+            .saturating_add(8 * (cases * block.rules.size()) as u64),
+    );
+    match by_cases(block, meter, &mut budget, |found, failed| {
+        found + failed <= cases
+    }) {
         Err(Error::Budget) => Ok(None),
         other => other,
     }
@@ -55,6 +66,11 @@ pub(crate) fn all_repairs(block: &Block, meter: &Meter) -> Result<Table> {
     if let Some(table) = by_cases(block, meter, &mut budget, is_fruitful)? {
         return Ok(table);
     }
+    all_by_solver(block, meter, budget)
+}
+
+/// The repairs of any block, each ruled out once it is found.
+pub(crate) fn all_by_solver(block: &Block, meter: &Meter, mut budget: Budget) -> Result<Table> {
     let mut oracle = Oracle::new(block, meter)?;
     let (mut table, mut charge) = (Table::default(), meter.reserve(0)?);
     while let Outcome::Repair(atoms) = oracle.solve(&[], &[], &mut budget)? {
@@ -89,7 +105,9 @@ fn by_cases(
                     failed += DEAD_ENDS_PER_REPAIR;
                     continue;
                 }
-                table.sets.push((0..block.atoms as Atom).filter(|&atom| model[atom as usize]));
+                table
+                    .sets
+                    .push((0..block.atoms as Atom).filter(|&atom| model[atom as usize]));
                 charge.set(table.sets.memory())?;
                 if table.sets.items().len() > i32::MAX as usize {
                     return Err(Error::Memory);

@@ -9,7 +9,7 @@ mod oracle;
 mod rank;
 mod table;
 
-pub(crate) use direct::{closed_form, few_repairs, all_repairs};
+pub(crate) use direct::{all_by_solver, all_repairs, closed_form, few_repairs};
 pub(crate) use oracle::{Oracle, Outcome};
 pub(crate) use rank::{Next, Ranker};
 pub(crate) use table::{Table, tie_order};

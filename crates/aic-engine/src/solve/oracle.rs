@@ -35,11 +35,21 @@ impl<'h> Oracle<'h> {
     pub fn new(block: &Block, meter: &Meter<'h>) -> Result<Self> {
         let _charge = meter.reserve(2 * block.rules.memory() + 8 * block.atoms)?;
         // What the solver finds first must not depend on the order in which rules were added.
-        let block = Block { rules: block.rules.canonical(meter), ..*block };
+        let block = Block {
+            rules: block.rules.canonical(meter),
+            ..*block
+        };
         let encoding = Encoding::new(&block, meter)?;
         let (names, vars) = merge_equivalents(&encoding.cnf, meter)?;
         let solver = Solver::new(vars, meter)?;
-        let mut oracle = Self { block, solver, encoding, names, meter: meter.clone(), _charge };
+        let mut oracle = Self {
+            block,
+            solver,
+            encoding,
+            names,
+            meter: meter.clone(),
+            _charge,
+        };
         oracle.flush()?;
         Ok(oracle)
     }
@@ -74,7 +84,12 @@ impl<'h> Oracle<'h> {
     }
 
     /// Looks for a repair in which all of `assumed` hold, and one of `any_of` unless it is empty.
-    pub fn solve(&mut self, assumed: &[Lit], any_of: &[Lit], budget: &mut Budget) -> Result<Outcome> {
+    pub fn solve(
+        &mut self,
+        assumed: &[Lit],
+        any_of: &[Lit],
+        budget: &mut Budget,
+    ) -> Result<Outcome> {
         loop {
             if let Answer::Core(core) = self.solver.solve(assumed, any_of, budget)? {
                 return Ok(Outcome::Core(core));
@@ -86,7 +101,9 @@ impl<'h> Oracle<'h> {
             };
             let model: Vec<bool> = names.iter().map(read).collect();
             budget.spend(2 * model.len() as u64);
-            let Some(refutation) = self.encoding.refute(&self.block, &model, &self.meter, budget)?
+            let Some(refutation) =
+                self.encoding
+                    .refute(&self.block, &model, &self.meter, budget)?
             else {
                 let atoms = (0..model.len() as Atom).filter(|&atom| model[atom as usize]);
                 return Ok(Outcome::Repair(atoms.collect()));
@@ -98,7 +115,10 @@ impl<'h> Oracle<'h> {
 
     /// Rules out one repair.
     pub fn exclude(&mut self, repair: &[Atom]) -> Result<()> {
-        let mut clause: Vec<Lit> = repair.iter().map(|&atom| self.lit(Lit::stays(atom))).collect();
+        let mut clause: Vec<Lit> = repair
+            .iter()
+            .map(|&atom| self.lit(Lit::stays(atom)))
+            .collect();
         if self.block.semantics.is_weak() {
             let others = (0..self.block.atoms as Atom).filter(|a| repair.binary_search(a).is_err());
             clause.extend(others.map(|atom| self.lit(Lit::flips(atom))));

@@ -35,7 +35,9 @@ struct Found {
 
 impl Ord for Found {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.cost.cmp(&other.cost).then_with(|| tie_order(&self.atoms, &other.atoms))
+        self.cost
+            .cmp(&other.cost)
+            .then_with(|| tie_order(&self.atoms, &other.atoms))
     }
 }
 
@@ -103,16 +105,24 @@ impl<'h> Ranker<'h> {
             within_budget(self.paid_by(|s| &mut s.listing, Self::drain))?;
         }
         let best = self.pool.pop_first();
-        Ok(best.map_or(Next::End, |best| Next::Repair(best.atoms, proved || self.drained)))
+        Ok(best.map_or(Next::End, |best| {
+            Next::Repair(best.atoms, proved || self.drained)
+        }))
     }
 
     /// Whether two repairs share the lowest cost.
-    pub fn is_tied(mut self) -> Result<bool> {
+    pub fn finds_tie(mut self) -> Result<bool> {
         let mut budget = self.finding;
         self.find_any(&mut budget)?;
         self.prove(&mut budget)?;
-        let Some(best) = self.pool.pop_first() else { return Ok(false) };
-        if self.pool.first().is_some_and(|second| second.cost == best.cost) {
+        let Some(best) = self.pool.pop_first() else {
+            return Ok(false);
+        };
+        if self
+            .pool
+            .first()
+            .is_some_and(|second| second.cost == best.cost)
+        {
             return Ok(true);
         }
         match self.assumptions_for(best.cost)? {
@@ -133,12 +143,20 @@ impl<'h> Ranker<'h> {
     }
 
     /// Moves a repair from the oracle to the pool, or returns a core.
-    fn ask(&mut self, assumed: &[Lit], any_of: &[Lit], budget: &mut Budget) -> Result<Option<Vec<Lit>>> {
+    fn ask(
+        &mut self,
+        assumed: &[Lit],
+        any_of: &[Lit],
+        budget: &mut Budget,
+    ) -> Result<Option<Vec<Lit>>> {
         match self.oracle.solve(assumed, any_of, budget)? {
             Outcome::Repair(atoms) => {
                 self.charge.add(64 + 4 * atoms.capacity())?;
                 self.oracle.exclude(&atoms)?;
-                let cost = atoms.iter().map(|&atom| u128::from(self.costs[atom as usize])).sum();
+                let cost = atoms
+                    .iter()
+                    .map(|&atom| u128::from(self.costs[atom as usize]))
+                    .sum();
                 self.pool.insert(Found { cost, atoms });
                 Ok(None)
             }
@@ -197,8 +215,12 @@ impl<'h> Ranker<'h> {
     /// Fixes the atoms in order, asking about a window of those that the best repair lacks. The
     /// window grows while the answer is no, so the calls follow the ties and not the atoms.
     fn settle_ties(&mut self, budget: &mut Budget) -> Result<()> {
-        let Some(cost) = self.pool.first().map(|best| best.cost) else { return Ok(()) };
-        let Some(mut assumed) = self.assumptions_for(cost)? else { return Ok(()) };
+        let Some(cost) = self.pool.first().map(|best| best.cost) else {
+            return Ok(());
+        };
+        let Some(mut assumed) = self.assumptions_for(cost)? else {
+            return Ok(());
+        };
         let mut fixed: FxHashSet<Lit> = assumed.iter().copied().collect();
         let (mut start, mut width) = (0, self.costs.len());
         while let Some(best) = self.pool.first() {

@@ -28,13 +28,22 @@ fn compare(model: &Model, partial: bool) {
         let counts = |rule: &&Rule| !(partial && rule.is_violated(0) && rule.is_violated(set));
         let judge = Judge::new(whole.rules.iter().filter(counts).cloned().collect());
         for semantics in Semantics::ALL {
-            let flaw = check(&program, &members(set), semantics, partial, Limits::default());
+            let flaw = check(
+                &program,
+                &members(set),
+                semantics,
+                partial,
+                Limits::default(),
+            );
             let context = format!("{flaw:?} for {:?} under {semantics:?}", members(set));
             match flaw.unwrap() {
                 None => assert!(judge.is_repair(set, semantics), "{context}"),
                 Some(flaw) => {
                     assert!(!judge.is_repair(set, semantics), "{context}");
-                    assert!(is_true_flaw(&flaw, model, &judge, set, semantics), "{context}");
+                    assert!(
+                        is_true_flaw(&flaw, model, &judge, set, semantics),
+                        "{context}"
+                    );
                 }
             }
         }

@@ -2,9 +2,7 @@
 
 use crate::definitions::{AICS, ANY_HEADS, Instance, NORMAL, Repairs, Rule, dual, instances};
 use crate::seeded;
-use aic_engine::Semantics::{
-    self, Founded, FoundedWeak, Justified, JustifiedWeak, Normalized,
-};
+use aic_engine::Semantics::{self, Founded, FoundedWeak, Justified, JustifiedWeak, Normalized};
 use proptest::prelude::*;
 
 /// A rule as sets of the actions that change the database.
@@ -28,17 +26,30 @@ fn flips(instance: &Instance) -> Vec<Flips> {
 /// The least set that holds `start` and whatever `step` adds to it for any rule.
 fn closure(rules: &[Flips], start: u32, step: impl Fn(Flips, u32) -> u32) -> u32 {
     let grow = |set| rules.iter().fold(set, |set, &rule| set | step(rule, set));
-    std::iter::successors(Some(start), |&set| Some(grow(set)).filter(|&next| next != set))
-        .fold(start, |_, set| set)
+    std::iter::successors(Some(start), |&set| {
+        Some(grow(set)).filter(|&next| next != set)
+    })
+    .fold(start, |_, set| set)
 }
 
 fn reach(rules: &[Flips], brings: impl Fn(Flips) -> u32) -> u32 {
-    closure(rules, 0, |rule, set| if rule.needs & !set == 0 { brings(rule) } else { 0 })
+    closure(rules, 0, |rule, set| {
+        if rule.needs & !set == 0 {
+            brings(rule)
+        } else {
+            0
+        }
+    })
 }
 
 /// The actions on or after a cycle of the graph from `needs` to `does`.
 fn after_cycles(rules: &[Flips]) -> u32 {
-    let next = |set| rules.iter().filter(|r| r.needs & set != 0).fold(0, |all, r| all | r.does);
+    let next = |set| {
+        rules
+            .iter()
+            .filter(|r| r.needs & set != 0)
+            .fold(0, |all, r| all | r.does)
+    };
     (0..8).fold(u32::MAX, |set, _| next(set))
 }
 
@@ -51,8 +62,14 @@ fn repairs_within(
 ) -> Repairs {
     let pairs = instance.rules.iter().zip(flips(instance));
     let kept = pairs.filter(|(_, rule)| rule.needs & !actions == 0 && chosen(*rule));
-    let part = Instance { rules: kept.map(|(rule, _)| *rule).collect(), ..*instance };
-    part.repairs(semantics).into_iter().filter(|repair| repair & !actions == 0).collect()
+    let part = Instance {
+        rules: kept.map(|(rule, _)| *rule).collect(),
+        ..*instance
+    };
+    part.repairs(semantics)
+        .into_iter()
+        .filter(|repair| repair & !actions == 0)
+        .collect()
 }
 
 proptest! {

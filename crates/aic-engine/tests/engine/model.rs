@@ -41,7 +41,9 @@ impl Clause {
 
     pub fn lits(self) -> Vec<Lit> {
         let flips = members(self.flips).into_iter().map(Lit::flips);
-        flips.chain(members(self.stays).into_iter().map(Lit::stays)).collect()
+        flips
+            .chain(members(self.stays).into_iter().map(Lit::stays))
+            .collect()
     }
 
     /// A clause that always holds is derived from nothing, like the empty set of clauses.
@@ -66,17 +68,28 @@ impl Rule {
     fn is_closed(&self, subset: u32, set: u32) -> bool {
         self.does & subset != 0
             || self.keeps & !set != 0
-            || !self.when.iter().all(|clause| clause.is_derived(subset, set))
+            || !self
+                .when
+                .iter()
+                .all(|clause| clause.is_derived(subset, set))
     }
 
     /// One rule for each flip of the head. The other actions' literals join the body.
     fn split(&self) -> Vec<Self> {
         let only = |atom: u32| {
-            let stays = members(self.does & !(1 << atom)).into_iter().map(|a| (0, 1 << a));
+            let stays = members(self.does & !(1 << atom))
+                .into_iter()
+                .map(|a| (0, 1 << a));
             let flips = members(self.keeps).into_iter().map(|a| (1 << a, 0));
-            let others = stays.chain(flips).map(|(flips, stays)| Clause { flips, stays });
+            let others = stays
+                .chain(flips)
+                .map(|(flips, stays)| Clause { flips, stays });
             let when = self.when.iter().copied().chain(others).collect();
-            Self { when, does: 1 << atom, keeps: 0 }
+            Self {
+                when,
+                does: 1 << atom,
+                keeps: 0,
+            }
         };
         members(self.does).into_iter().map(only).collect()
     }
@@ -100,8 +113,17 @@ impl Item {
                         Offer::Both => earlier | later,
                     };
                     let rest = members((earlier | later) & !does).into_iter();
-                    let when = rest.map(|atom| Clause { flips: 0, stays: 1 << atom }).collect();
-                    rules.push(Rule { when, does, keeps: 0 });
+                    let when = rest
+                        .map(|atom| Clause {
+                            flips: 0,
+                            stays: 1 << atom,
+                        })
+                        .collect();
+                    rules.push(Rule {
+                        when,
+                        does,
+                        keeps: 0,
+                    });
                 }
             }
             before |= part;
@@ -118,7 +140,10 @@ pub struct Judge {
 
 impl Judge {
     pub fn new(rules: Vec<Rule>) -> Self {
-        Self { split: rules.iter().flat_map(Rule::split).collect(), rules }
+        Self {
+            split: rules.iter().flat_map(Rule::split).collect(),
+            rules,
+        }
     }
 
     pub fn is_weak(&self, set: u32) -> bool {
@@ -130,16 +155,20 @@ impl Judge {
     }
 
     pub fn is_closed(&self, subset: u32, set: u32, semantics: Semantics) -> bool {
-        let rules = if semantics == Semantics::Normalized { &self.split } else { &self.rules };
+        let rules = if semantics == Semantics::Normalized {
+            &self.split
+        } else {
+            &self.rules
+        };
         rules.iter().all(|rule| rule.is_closed(subset, set))
     }
 
     pub fn is_repair(&self, set: u32, semantics: Semantics) -> bool {
         let is_grounded = || match semantics {
             Semantics::Weak | Semantics::Minimal => true,
-            Semantics::Founded | Semantics::FoundedWeak => {
-                members(set).into_iter().all(|atom| self.is_supported(atom, set))
-            }
+            Semantics::Founded | Semantics::FoundedWeak => members(set)
+                .into_iter()
+                .all(|atom| self.is_supported(atom, set)),
             _ => !proper_subsets(set).any(|subset| self.is_closed(subset, set, semantics)),
         };
         self.is_weak(set)
@@ -158,7 +187,10 @@ impl Model {
     }
 
     pub fn cost(&self, set: u32) -> u128 {
-        members(set).into_iter().map(|atom| u128::from(self.costs[atom as usize])).sum()
+        members(set)
+            .into_iter()
+            .map(|atom| u128::from(self.costs[atom as usize]))
+            .sum()
     }
 
     pub fn sort(&self, sets: &mut [u32]) {
@@ -168,8 +200,9 @@ impl Model {
     /// All the repairs, in order.
     pub fn repairs(&self, semantics: Semantics) -> Vec<u32> {
         let judge = self.judge();
-        let mut repairs: Vec<u32> =
-            subsets(self.everything()).filter(|&set| judge.is_repair(set, semantics)).collect();
+        let mut repairs: Vec<u32> = subsets(self.everything())
+            .filter(|&set| judge.is_repair(set, semantics))
+            .collect();
         self.sort(&mut repairs);
         repairs
     }
@@ -200,12 +233,18 @@ fn set(atoms: u32, sizes: &'static [usize]) -> impl Strategy<Value = u32> + use<
 pub fn clause(atoms: u32) -> impl Strategy<Value = Clause> {
     (set(atoms, &[1, 1, 1, 1, 2, 3]), any::<[u32; 2]>()).prop_map(|(set, [a, b])| {
         // Mostly flips, which make the cycles.
-        Clause { flips: set & (a | b), stays: set & !(a | b) }
+        Clause {
+            flips: set & (a | b),
+            stays: set & !(a | b),
+        }
     })
 }
 
 fn rule(atoms: u32) -> impl Strategy<Value = Item> {
-    let (does, keeps) = (set(atoms, &[0, 1, 1, 1, 1, 2, 2, 2, 3]), set(atoms, &[0, 0, 0, 0, 0, 1]));
+    let (does, keeps) = (
+        set(atoms, &[0, 1, 1, 1, 1, 2, 2, 2, 3]),
+        set(atoms, &[0, 0, 0, 0, 0, 1]),
+    );
     (vec(clause(atoms), 0..3), does, keeps).prop_map(|(mut when, does, keeps)| {
         if when.is_empty() && does == 0 {
             when.push(Clause { flips: 1, stays: 0 });
@@ -218,16 +257,35 @@ fn rule(atoms: u32) -> impl Strategy<Value = Item> {
 fn long_rule(atoms: u32) -> impl Strategy<Value = Item> {
     let wide = (any::<u32>(), any::<u32>()).prop_map(move |(set, signs)| {
         let set = set & ((1 << atoms) - 1);
-        Clause { flips: set & signs, stays: set & !signs }
+        Clause {
+            flips: set & signs,
+            stays: set & !signs,
+        }
     });
-    (vec(wide, 4..16), set(atoms, &[0, 1, 4]))
-        .prop_map(|(when, does)| Item::Rule(Rule { when, does, keeps: 0 }))
+    (vec(wide, 4..16), set(atoms, &[0, 1, 4])).prop_map(|(when, does)| {
+        Item::Rule(Rule {
+            when,
+            does,
+            keeps: 0,
+        })
+    })
 }
 
 pub fn group(atoms: u32, places: u32) -> impl Strategy<Value = Item> {
-    let offers = &[Offer::Both, Offer::Both, Offer::Earlier, Offer::Later, Offer::Neither];
+    let offers = &[
+        Offer::Both,
+        Offer::Both,
+        Offer::Earlier,
+        Offer::Later,
+        Offer::Neither,
+    ];
     (vec(0..places, atoms as usize), select(offers)).prop_map(|(places, offer)| {
-        let part = |part| (0..).zip(&places).map(|(a, &p)| u32::from(p == part) << a).sum();
+        let part = |part| {
+            (0..)
+                .zip(&places)
+                .map(|(a, &p)| u32::from(p == part) << a)
+                .sum()
+        };
         Item::Group((0..4).map(part).collect(), offer)
     })
 }
@@ -253,9 +311,17 @@ pub fn models(atoms: RangeInclusive<u32>) -> impl Strategy<Value = Model> {
 /// Choices and their consequences with no cycle of support, which have many repairs.
 pub fn layered_models(atoms: u32) -> impl Strategy<Value = Model> {
     let rule = (set(atoms, &[2, 2, 3, 4]), any::<bool>()).prop_map(|(set, follows)| {
-        let flips = if follows { 1 << set.trailing_zeros() } else { 0 };
+        let flips = if follows {
+            1 << set.trailing_zeros()
+        } else {
+            0
+        };
         let when = Vec::from_iter(follows.then_some(Clause { flips, stays: 0 }));
-        Item::Rule(Rule { when, does: set & !flips, keeps: 0 })
+        Item::Rule(Rule {
+            when,
+            does: set & !flips,
+            keeps: 0,
+        })
     });
     let item = prop_oneof![12 => rule, 1 => group(atoms, 12)];
     (costs(atoms), vec(item, 3..atoms as usize + 3))

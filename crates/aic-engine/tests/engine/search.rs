@@ -11,7 +11,11 @@ fn sets(model: &Model, listing: &Listing) -> Vec<u32> {
         assert!(repair.optimal && repair.atoms.is_sorted());
         assert_eq!(repair.cost, model.cost(set_of(&repair.atoms)));
     }
-    listing.repairs.iter().map(|repair| set_of(&repair.atoms)).collect()
+    listing
+        .repairs
+        .iter()
+        .map(|repair| set_of(&repair.atoms))
+        .collect()
 }
 
 /// Asks one search all the questions, starting at `first`, since each leaves state for the next.
@@ -27,11 +31,16 @@ fn compare(model: &Model, method: Method, first: usize, formula: &[Clause]) {
                 0..=2 => {
                     let max = [1, 2 + first, first % 3][question];
                     let listing = search.cheapest(Some(max)).unwrap();
-                    assert_eq!(sets(model, &listing), wanted[..max.min(wanted.len())], "{context}");
+                    assert_eq!(
+                        sets(model, &listing),
+                        wanted[..max.min(wanted.len())],
+                        "{context}"
+                    );
                     assert_eq!(listing.more, wanted.len() > max, "{context}");
                 }
                 3 => {
-                    let is_tied = matches!(wanted[..], [a, b, ..] if model.cost(a) == model.cost(b));
+                    let is_tied =
+                        matches!(wanted[..], [a, b, ..] if model.cost(a) == model.cost(b));
                     assert_eq!(search.tied(), Ok(is_tied), "{context}");
                 }
                 4 => {
@@ -65,7 +74,10 @@ fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
         model.sort(&mut all);
         assert_eq!(first, all[..all.len().min(2)]);
         assert_eq!(unrepairable.contains(&conflict), all.is_empty());
-        assert_eq!(search.dead_end(conflict).unwrap().is_empty(), !all.is_empty());
+        assert_eq!(
+            search.dead_end(conflict).unwrap().is_empty(),
+            !all.is_empty()
+        );
 
         let own = search.violations(conflict);
         assert!(!own.is_empty());
@@ -73,22 +85,33 @@ fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
             let mut rules = own.iter().flat_map(|&id| model.items[id as usize].rules());
             assert!(!rules.any(|rule| rule.is_violated(set)));
             let is_left_alone = |rule: &&Rule| rule.is_violated(0) && rule.is_violated(set);
-            let rest = judge.rules.iter().filter(|rule| !is_left_alone(rule)).cloned().collect();
+            let rest = judge
+                .rules
+                .iter()
+                .filter(|rule| !is_left_alone(rule))
+                .cloned()
+                .collect();
             assert!(crate::model::Judge::new(rest).is_repair(set, semantics));
         }
         violations.extend(own);
-        product = product.iter().flat_map(|a| all.iter().map(move |b| a | b)).collect();
+        product = product
+            .iter()
+            .flat_map(|a| all.iter().map(move |b| a | b))
+            .collect();
     }
     model.sort(&mut product);
     assert_eq!(product, model.repairs(semantics));
     violations.sort_unstable();
     let is_violated = |item: &Item| item.rules().iter().any(|rule| rule.is_violated(0));
-    let ids = (0..).zip(&model.items).filter(|(_, item)| is_violated(item)).map(|(id, _)| id);
+    let ids = (0..)
+        .zip(&model.items)
+        .filter(|(_, item)| is_violated(item))
+        .map(|(id, _)| id);
     assert_eq!(violations, ids.collect::<Vec<u32>>());
 }
 
 fn methods() -> impl Strategy<Value = Method> {
-    prop_oneof![Just(Method::Fastest), Just(Method::Circuit), Just(Method::Solver)]
+    prop_oneof![Just(Method::Fastest), Just(Method::Solver)]
 }
 
 proptest! {
@@ -109,13 +132,6 @@ proptest! {
 
 proptest! {
     #![proptest_config(seeded(600))]
-
-    #[test]
-    fn circuits_are_exact(
-        model in models(2..=7), first in 0..8usize, formula in vec(clause(8), 0..4),
-    ) {
-        compare(&model, Method::Circuit, first, &formula);
-    }
 
     #[test]
     fn the_solver_is_exact(
@@ -170,13 +186,12 @@ proptest! {
         model in prop_oneof![layered_models(30), models(24..=30)], index in 0..7usize,
     ) {
         let (program, semantics) = (model.program(), Semantics::ALL[index]);
-        let [a, b, c] = [Method::Fastest, Method::Circuit, Method::Solver].map(|method| {
+        let [a, b] = [Method::Fastest, Method::Solver].map(|method| {
             let mut search = Search::with_method(&program, semantics, Limits::default(), method)?;
             Ok::<_, aic_engine::Error>((search.cheapest(Some(6))?, search.tied()?))
         });
         prop_assert!(a.is_ok());
-        prop_assert_eq!(&a, &b);
-        prop_assert_eq!(&a, &c);
+        prop_assert_eq!(a, b);
     }
 
     /// Short of steps, the order may not be proved, but it is still the same every time.

@@ -19,7 +19,11 @@ fn rewritten(text: &str, form: Form, atoms: u32) -> String {
 }
 
 fn solve_as(instance: &Instance, form: Form, semantics: Semantics) -> Repairs {
-    solve(instance.database, &rewritten(&instance.text(), form, 0), Request::One(semantics))
+    solve(
+        instance.database,
+        &rewritten(&instance.text(), form, 0),
+        Request::One(semantics),
+    )
 }
 
 proptest! {

@@ -1,0 +1,90 @@
+//! Large programs on a small stack. Work is measured in checkpoints, which repeat exactly.
+
+use crate::limits::Counter;
+use crate::shapes::{cascade, clique, pairs, path, ring, star, wide};
+use aic_engine::{Limits, Program, Search, Semantics, check, explain};
+use num_bigint::BigUint;
+
+const ATOMS: u32 = 8_000;
+
+/// Finds, checks and explains the cheapest repair. Returns the checkpoints that this took.
+fn work(program: &Program, cost: u32, semantics: Semantics) -> usize {
+    let host = Counter::default();
+    let limits = Limits {
+        host: &host,
+        ..Limits::default()
+    };
+    let listing = Search::new(program, semantics, limits)
+        .unwrap()
+        .cheapest(Some(2))
+        .unwrap();
+    let best = &listing.repairs[0];
+    assert_eq!((best.cost, best.optimal), (cost.into(), true));
+    assert_eq!(
+        check(program, &best.atoms, semantics, false, limits),
+        Ok(None)
+    );
+    assert_eq!(explain(program, &best.atoms, &host).len(), best.atoms.len());
+    host.seen.get()
+}
+
+fn assert_linear(shape: fn(u32) -> Program, cost: fn(u32) -> u32) {
+    let run = move || {
+        for semantics in Semantics::STRICTEST_FIRST {
+            let [small, large] = [ATOMS, 4 * ATOMS].map(|n| work(&shape(n), cost(n), semantics));
+            assert!(
+                large <= 6 * (small + 1),
+                "{small} then {large} under {semantics:?}"
+            );
+        }
+    };
+    let thread = std::thread::Builder::new().stack_size(256 << 10).spawn(run);
+    thread.unwrap().join().unwrap();
+}
+
+#[test]
+fn many_tiny_conflicts() {
+    assert_linear(pairs, |atoms| atoms / 2);
+}
+
+#[test]
+fn a_deep_forced_cascade() {
+    assert_linear(|atoms| cascade(atoms, &[1]), |atoms| atoms - 1);
+}
+
+#[test]
+fn a_deep_cascade_under_a_choice() {
+    assert_linear(|atoms| cascade(atoms, &[0, 1]), |_| 1);
+}
+
+#[test]
+fn a_long_circle_of_support() {
+    assert_linear(ring, |_| 1);
+}
+
+#[test]
+fn one_parent_for_many_orphans() {
+    assert_linear(star, |_| 1);
+}
+
+#[test]
+fn a_wide_head() {
+    assert_linear(wide, |_| 1);
+}
+
+#[test]
+fn a_long_chain_of_overlaps() {
+    assert_linear(path, |atoms| atoms / 2);
+}
+
+#[test]
+fn a_large_group() {
+    assert_linear(|atoms| clique(atoms, 4), |atoms| atoms - 4);
+}
+
+#[test]
+fn counting_lists_nothing() {
+    let program = pairs(ATOMS);
+    let mut search = Search::new(&program, Semantics::Justified, Limits::default()).unwrap();
+    assert_eq!(search.count(), Ok(BigUint::from(2u8).pow(ATOMS / 2)));
+}
