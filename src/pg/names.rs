@@ -102,3 +102,17 @@ pub fn owns(role: Oid, table: Oid) -> bool {
 pub fn hides_rows(table: Oid) -> bool {
     unsafe { pg_sys::check_enable_rls(table, Oid::INVALID, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
 }
+
+/// Finds a table in a schema, whatever the current role's rights.
+pub fn table_in(schema: Oid, name: &str) -> Option<Oid> {
+    Some(unsafe { pg_sys::get_relname_relid(text::c_string(name).as_ptr(), schema) }).filter(|&oid| oid != Oid::INVALID)
+}
+
+pub fn row_type(table: Oid) -> Oid {
+    unsafe { pg_sys::get_rel_type_id(table) }
+}
+
+/// The number of a table's column, or 0.
+pub fn column_number(table: Oid, name: &str) -> i16 {
+    unsafe { pg_sys::get_attnum(table, text::c_string(name).as_ptr()) }
+}

@@ -97,6 +97,14 @@ impl Arena {
         })
     }
 
+    pub fn is_not_true(&self, tree: Tree) -> Tree {
+        self.0.run(|| unsafe {
+            let node = new_node::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest);
+            ((*node).arg, (*node).booltesttype, (*node).location) = (tree.0.cast(), pg_sys::BoolTestType::IS_NOT_TRUE, -1);
+            Tree(node.cast())
+        })
+    }
+
     /// `one OR (both AND and)`.
     pub fn either(&self, one: Tree, both: Tree, and: Tree) -> Tree {
         self.0.run(|| unsafe {
@@ -168,6 +176,31 @@ impl Tree {
     }
 }
 
+/// The byte of an expression's Rust string that the parser's `location` in its query means.
+fn offset(query: &[u8], location: i32) -> usize {
+    let before = query.get(PREFIX.len()..location as usize).unwrap_or_default();
+    if before.is_ascii() { before.len() } else { text::decode(before).len() }
+}
+
+/// Where an expression names a function or a type with its schema.
+pub fn qualified_names(expression: &str) -> Vec<usize> {
+    let (sql, mut starts) = (text::c_string(&format!("{PREFIX}{expression}\n)")), Vec::new());
+    super::memory::scratch(|| unsafe {
+        let Ok(raw) = sole_target(pg_sys::raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT)) else { return };
+        walk(raw, true, &mut |node| {
+            let (names, location) = match (*node).type_ {
+                NodeTag::T_FuncCall => ((*node.cast::<pg_sys::FuncCall>()).funcname, (*node.cast::<pg_sys::FuncCall>()).location),
+                NodeTag::T_TypeName => ((*node.cast::<pg_sys::TypeName>()).names, (*node.cast::<pg_sys::TypeName>()).location),
+                _ => return,
+            };
+            if list_items::<Node>(names).len() == 2 && location >= 0 {
+                starts.push(offset(sql.as_bytes(), location));
+            }
+        });
+    });
+    starts
+}
+
 unsafe fn copy(tree: Tree) -> *mut Node {
     unsafe { pg_sys::copyObjectImpl(tree.0.cast()).cast() }
 }
@@ -211,8 +244,7 @@ unsafe extern "C-unwind" fn column_reference(state: *mut pg_sys::ParseState, ref
             let fields = list_items::<pg_sys::String>((*reference).fields);
             let named = fields.iter().filter(|&&field| (*field).type_ == NodeTag::T_String);
             let names: Vec<String> = named.filter_map(|&field| text::from_c((*field).sval)).collect();
-            let before = hook.encoded.get(PREFIX.len()..(*reference).location as usize).unwrap_or_default();
-            let at = if before.is_ascii() { before.len() } else { text::decode(before).len() };
+            let at = offset(hook.encoded, (*reference).location);
             Ok(match (hook.resolve)(&names, names.len() < fields.len(), at)? {
                 Reference::Column(slot, ty) => parameter(slot, &ty),
                 Reference::Row(row_type, columns) => row(state, row_type, &columns),
