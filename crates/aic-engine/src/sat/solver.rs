@@ -132,7 +132,10 @@ impl<'h> Solver<'h> {
             }
             let before = self.steps();
             let result = self.inner.solve_assumps(&assumed).map_err(exhausted)?;
-            let steps = self.steps() - before + CALL_STEPS + 2 * assumed.len() as u64;
+            let steps = self.steps() - before
+                + CALL_STEPS
+                + 2 * assumed.len() as u64
+                + u64::from(self.vars);
             budget.spend(steps);
             self.learned
                 .set(self.inner.get_redundant() as usize * LEARNED_BYTES)?;

@@ -1,22 +1,21 @@
 //! What is known of each block's repairs.
 //!
 //! An easy block has a complete table, shared with all blocks of its shape. A hard one has a table
-//! of its own that grows in the order of cost, as far as it is asked. Only a few solvers live at a
-//! time; one that was dropped is run again from the start, and gives the same repairs.
+//! of its own that grows in the order of cost, as far as it is asked.
 
 use super::Method;
+use super::hard::Progress;
 use super::split::Split;
 use crate::Atom;
 use crate::limits::{Charge, Error, Meter, Result};
 use crate::solve::{
-    Block, Next, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs,
+    Block, Cases, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs,
 };
 use rustc_hash::FxHashMap;
 
 /// Larger blocks are unlikely to repeat.
 const MAX_SHAPE_SIZE: usize = 1 << 10;
 const MAX_SHAPE_MEMORY: usize = 4 << 20;
-const LIVE_SOLVERS: usize = 8;
 
 /// A block's table and, if there is a repair, the row of the first.
 #[derive(Copy, Clone)]
@@ -24,15 +23,6 @@ struct Plan {
     table: u32,
     best: u32,
     is_hard: bool,
-}
-
-/// How far a hard block's table has come.
-#[derive(Copy, Clone, Default)]
-struct Progress {
-    /// The rows that are proved to be in the order of cost.
-    proved: usize,
-    /// Once no row can be added: whether that is because there are no more repairs.
-    ended: Option<bool>,
 }
 
 /// The repair of some rank in a block.
@@ -46,11 +36,13 @@ pub(super) struct Blocks<'a> {
     pub split: Split<'a>,
     pub meter: Meter<'a>,
     method: Method,
+    /// Whether hard blocks are cut down to their kernels.
+    pub cuts: bool,
     plans: Vec<Plan>,
     tables: Vec<Table>,
-    progress: FxHashMap<u32, Progress>,
-    /// Blocks with their solvers and the rows that those have given, the last used last.
-    live: Vec<(u32, Ranker<'a>, usize)>,
+    pub progress: FxHashMap<u32, Progress>,
+    /// Blocks with their solvers, the last used last.
+    pub live: Vec<(u32, Ranker<'a>)>,
     /// The rows in order, for the easy blocks that were asked beyond their second.
     orders: FxHashMap<u32, Vec<u32>>,
     charge: Charge,
@@ -66,11 +58,12 @@ impl<'a> Blocks<'a> {
             progress: FxHashMap::default(),
             live: Vec::new(),
             orders: FxHashMap::default(),
+            cuts: method != Method::Solver,
             split,
             method,
             meter,
         };
-        let mut shapes: FxHashMap<Block, Option<u32>> = FxHashMap::default();
+        let mut shapes: FxHashMap<Block, Cases<u32>> = FxHashMap::default();
         let (mut shape, mut scratch) = (blocks.split.empty_block(), blocks.meter.reserve(0)?);
         let mut room = MAX_SHAPE_MEMORY.min(blocks.meter.free() / 4);
         let mut cached = blocks.meter.reserve(0)?;
@@ -95,27 +88,40 @@ impl<'a> Blocks<'a> {
                 }
             };
             let plan = match table {
-                Some(table) => blocks.easy_plan(block, table),
-                None => Plan {
-                    table: blocks.store(Table::default())?,
-                    best: 0,
-                    is_hard: true,
-                },
+                Cases::All(table) => blocks.easy_plan(block, table),
+                Cases::AtLeast(seen) => {
+                    blocks.charge.add(2 * size_of::<Progress>())?;
+                    blocks.progress(block).seen = seen;
+                    Plan {
+                        table: blocks.store(Table::default())?,
+                        best: 0,
+                        is_hard: true,
+                    }
+                }
             };
             blocks.plans.push(plan);
         }
         Ok(blocks)
     }
 
-    fn tabulate(&mut self, shape: &Block) -> Result<Option<u32>> {
-        if self.method == Method::Solver {
-            return Ok(None);
+    fn tabulate(&mut self, shape: &Block) -> Result<Cases<u32>> {
+        if self.method != Method::Fastest {
+            return Ok(Cases::AtLeast(0));
         }
-        let table = match closed_form(shape) {
+        let cases = match closed_form(shape) {
+            Some(table) => Cases::All(table),
             None => few_repairs(shape, &self.meter)?,
-            table => table,
         };
-        table.map(|table| self.store(table)).transpose()
+        Ok(match cases {
+            Cases::All(table) => Cases::All(self.store(table)?),
+            Cases::AtLeast(seen) => Cases::AtLeast(seen),
+        })
+    }
+
+    /// Adds a repair to the table of a hard block.
+    pub fn push_row(&mut self, block: u32, atoms: &[Atom]) -> Result<()> {
+        self.charge.add(4 + 4 * atoms.len())?;
+        self.tables[self.plans[block as usize].table as usize].push(atoms.iter().copied())
     }
 
     fn store(&mut self, table: Table) -> Result<u32> {
@@ -170,7 +176,9 @@ impl<'a> Blocks<'a> {
             let (shape, _charge) = self.split.joined(&[block], &self.meter)?;
             let table = match self.method {
                 Method::Fastest => all_repairs(&shape, &self.meter)?,
-                Method::Solver => all_by_solver(&shape, &self.meter, self.meter.budget())?,
+                Method::Kernel | Method::Solver => {
+                    all_by_solver(&shape, &self.meter, self.meter.budget())?
+                }
             };
             let table = self.store(table)?;
             self.plans[block as usize] = self.easy_plan(block, table);
@@ -183,19 +191,7 @@ impl<'a> Blocks<'a> {
         if rank < self.table(block).len() || !self.is_hard(block) {
             return Ok(Some(rank < self.table(block).len()));
         }
-        if rank > 0 {
-            self.ranked(block, rank - 1)?;
-        }
-        if let Some(complete) = self.progress(block).ended {
-            return Ok(complete.then_some(false));
-        }
-        let (mut ranker, given) = self.take_ranker(block)?;
-        let answer = ranker.has_next()?;
-        self.live.push((block, ranker, given));
-        if answer != Some(true) {
-            self.progress.entry(block).or_default().ended = Some(answer.is_some());
-        }
-        Ok(answer)
+        self.has_hard(block, rank)
     }
 
     pub fn ranked(&mut self, block: u32, rank: usize) -> Result<Ranked> {
@@ -221,76 +217,10 @@ impl<'a> Blocks<'a> {
         Ok(row.map_or(Ranked::End, |row| Ranked::Row { row, proved: true }))
     }
 
-    fn progress(&self, block: u32) -> Progress {
-        self.progress.get(&block).copied().unwrap_or_default()
-    }
-
-    fn ranked_hard(&mut self, block: u32, rank: usize) -> Result<Ranked> {
-        let mut progress = self.progress(block);
-        while rank >= self.table(block).len() {
-            match progress.ended {
-                Some(true) => return Ok(Ranked::End),
-                Some(false) => return Ok(Ranked::Unknown),
-                None => {}
-            }
-            let (mut ranker, given) = self.take_ranker(block)?;
-            match ranker.next()? {
-                Next::Repair(atoms, proved) => {
-                    self.charge.add(4 + 4 * atoms.len())?;
-                    self.tables[self.plans[block as usize].table as usize]
-                        .sets
-                        .push(atoms);
-                    progress.proved += usize::from(proved && progress.proved == given);
-                    self.live.push((block, ranker, given + 1));
-                }
-                Next::End => progress.ended = Some(true),
-                Next::Unknown => progress.ended = Some(false),
-            }
-            self.progress.insert(block, progress);
-        }
-        Ok(Ranked::Row {
-            row: rank,
-            proved: rank < progress.proved,
-        })
-    }
-
-    /// A solver that has given exactly the rows of the block's table, and their number.
-    fn take_ranker(&mut self, block: u32) -> Result<(Ranker<'a>, usize)> {
-        if let Some(place) = self.live.iter().position(|entry| entry.0 == block) {
-            let (_, ranker, given) = self.live.remove(place);
-            return Ok((ranker, given));
-        }
-        if self.live.len() >= LIVE_SOLVERS {
-            self.live.remove(0);
-        }
-        let rows = self.table(block).len();
-        let start = |blocks: &Self| {
-            let mut ranker = blocks.new_ranker(block)?;
-            (0..rows).try_for_each(|_| ranker.next().map(drop))?;
-            Ok((ranker, rows))
-        };
-        match start(self) {
-            Err(Error::Memory) if !self.live.is_empty() => {
-                self.live.clear();
-                start(self)
-            }
-            started => started,
-        }
-    }
-
-    fn new_ranker(&self, block: u32) -> Result<Ranker<'a>> {
-        let (shape, _charge) = self.split.joined(&[block], &self.meter)?;
-        let costs = (0..shape.atoms as Atom)
-            .map(self.split.costs(block))
-            .collect();
-        Ranker::new(&shape, costs, &self.meter)
-    }
-
     /// Whether two repairs of the block share its lowest cost.
     pub fn is_tied(&mut self, block: u32) -> Result<bool> {
-        if self.is_hard(block) && self.progress(block).proved < 2 {
-            self.live.clear();
-            return self.new_ranker(block)?.finds_tie();
+        if self.is_hard(block) {
+            return self.is_tied_hard(block);
         }
         Ok(match self.ranked(block, 1)? {
             Ranked::Row { row, .. } => self.surcharge(block, row) == 0,

@@ -3,6 +3,7 @@
 
 mod blocks;
 mod dead_end;
+mod hard;
 mod product;
 mod query;
 mod reach;
@@ -39,9 +40,11 @@ pub struct Listing {
 /// How a search solves the independent pieces of a program. The answers are the same either way.
 #[derive(Copy, Clone, Debug, Default, PartialEq, Eq)]
 pub enum Method {
-    /// By formula or case analysis where that ends at once, and otherwise with the SAT solver.
+    /// By formula or case analysis where that ends at once, and otherwise like [`Method::Kernel`].
     #[default]
     Fastest,
+    /// By a minimum cut where one applies, even to small pieces, and otherwise with the SAT solver.
+    Kernel,
     /// Always with the SAT solver, which is slow for small pieces and serves as a cross-check.
     Solver,
 }
@@ -66,7 +69,15 @@ impl<'a> Search<'a> {
         limits: Limits<'a>,
         method: Method,
     ) -> Result<Self> {
-        let meter = Meter::new(limits);
+        Self::start(program, semantics, Meter::new(limits), method)
+    }
+
+    fn start(
+        program: &'a Program,
+        semantics: Semantics,
+        meter: Meter<'a>,
+        method: Method,
+    ) -> Result<Self> {
         let blocks = Blocks::new(Split::new(program, semantics, &meter)?, method, meter)?;
         let repairable = (!blocks.split.broken.is_empty()).then_some(false);
         Ok(Self {

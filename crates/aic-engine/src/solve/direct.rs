@@ -1,11 +1,11 @@
-//! All the repairs of a block at once: by formula for a lone group, by case analysis where there
-//! are few cases, and otherwise from the solver.
+//! All the repairs of a block at once: by formula for a lone head or group, by case analysis where
+//! there are few cases, and otherwise from the solver.
 
 use super::encode::Encoding;
 use super::oracle::{Oracle, Outcome};
 use super::{Block, Table};
 use crate::limits::{Budget, Error, Meter, Result};
-use crate::rules::View;
+use crate::rules::{Group, View};
 use crate::sat::{Brancher, Step};
 use crate::{Atom, Offer, Semantics};
 
@@ -14,14 +14,37 @@ const EASY_WORK: usize = 1 << 19;
 /// The dead ends that each repair found makes up for, when all are wanted.
 const DEAD_ENDS_PER_REPAIR: usize = 8;
 
-/// The repairs of a block that is one group: one part stays, and it must offer all the others.
+/// What case analysis came to.
+#[derive(Copy, Clone)]
+pub(crate) enum Cases<T = Table> {
+    All(T),
+    /// It gave up, having seen so many repairs.
+    AtLeast(usize),
+}
+
+/// The repairs of a block that is one violated rule that offers all its atoms, or one group.
 pub(crate) fn closed_form(block: &Block) -> Option<Table> {
     if block.rules.len() != 1 || block.semantics == Semantics::Weak {
         return None;
     }
-    let View::Group(group) = block.rules.get(0) else {
-        return None;
-    };
+    let view = block.rules.get(0);
+    match view {
+        View::Group(group) => lone_group(group, block),
+        View::Rule(rule)
+            if rule.does.len() == block.atoms
+                && view.size() == block.atoms + 1
+                && view.is_violated_at_first() =>
+        {
+            let mut table = Table::default();
+            rule.does.iter().for_each(|&atom| table.sets.push([atom]));
+            Some(table)
+        }
+        View::Rule(_) => None,
+    }
+}
+
+/// One part stays, and it must offer all the others.
+fn lone_group(group: Group, block: &Block) -> Option<Table> {
     if group.parts.flat().len() != block.atoms {
         return None;
     }
@@ -43,17 +66,14 @@ pub(crate) fn closed_form(block: &Block) -> Option<Table> {
 }
 
 /// The repairs of a block, if work in proportion to its size finds them all.
-pub(crate) fn few_repairs(block: &Block, meter: &Meter) -> Result<Option<Table>> {
+pub(crate) fn few_repairs(block: &Block, meter: &Meter) -> Result<Cases> {
     let cases = (EASY_WORK / (block.rules.size() + 1)).clamp(8, 256);
-    let mut budget = Budget(
-        meter
-            .steps
-            .saturating_add(8 * (cases * block.rules.size()) as u64),
-    );
+    let free = 8 * (cases * block.rules.size()) as u64;
+    let mut budget = Budget(meter.steps.saturating_add(free));
     match by_cases(block, meter, &mut budget, |found, failed| {
         found + failed <= cases
     }) {
-        Err(Error::Budget) => Ok(None),
+        Err(Error::Budget) => Ok(Cases::AtLeast(0)),
         other => other,
     }
 }
@@ -63,7 +83,7 @@ pub(crate) fn all_repairs(block: &Block, meter: &Meter) -> Result<Table> {
     let mut budget = meter.budget();
     // While repairs are dense, case analysis lists them faster than a solver that must block each.
     let is_fruitful = |found, failed| failed <= 64 + DEAD_ENDS_PER_REPAIR * found;
-    if let Some(table) = by_cases(block, meter, &mut budget, is_fruitful)? {
+    if let Cases::All(table) = by_cases(block, meter, &mut budget, is_fruitful)? {
         return Ok(table);
     }
     all_by_solver(block, meter, budget)
@@ -76,7 +96,7 @@ pub(crate) fn all_by_solver(block: &Block, meter: &Meter, mut budget: Budget) ->
     while let Outcome::Repair(atoms) = oracle.solve(&[], &[], &mut budget)? {
         charge.add(4 * atoms.len() + 4)?;
         oracle.exclude(&atoms)?;
-        table.sets.push(atoms);
+        table.push(atoms)?;
     }
     Ok(table)
 }
@@ -86,7 +106,7 @@ fn by_cases(
     meter: &Meter,
     budget: &mut Budget,
     goes_on: impl Fn(usize, usize) -> bool,
-) -> Result<Option<Table>> {
+) -> Result<Cases> {
     let encoding = Encoding::new(block, meter)?;
     let mut brancher = Brancher::new(&encoding.cnf, meter)?;
     let (mut table, mut charge) = (Table::default(), meter.reserve(0)?);
@@ -95,7 +115,7 @@ fn by_cases(
         budget.ensure()?;
         budget.spend(block.atoms as u64);
         match brancher.step() {
-            Step::Done => return Ok(Some(table)),
+            Step::Done => return Ok(Cases::All(table)),
             Step::DeadEnd => failed += 1,
             Step::Model => {
                 meter.tick(block.atoms);
@@ -105,15 +125,10 @@ fn by_cases(
                     failed += DEAD_ENDS_PER_REPAIR;
                     continue;
                 }
-                table
-                    .sets
-                    .push((0..block.atoms as Atom).filter(|&atom| model[atom as usize]));
+                table.push((0..block.atoms as Atom).filter(|&atom| model[atom as usize]))?;
                 charge.set(table.sets.memory())?;
-                if table.sets.items().len() > i32::MAX as usize {
-                    return Err(Error::Memory);
-                }
             }
         }
     }
-    Ok(None)
+    Ok(Cases::AtLeast(table.len()))
 }

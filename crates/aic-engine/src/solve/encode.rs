@@ -154,7 +154,7 @@ impl Encoding {
 }
 
 /// Whether the graph from `needs` to `does` has a cycle.
-fn is_cyclic(block: &Block, meter: &Meter) -> bool {
+pub(super) fn is_cyclic(block: &Block, meter: &Meter) -> bool {
     let mut watch = Watch::new(block.atoms, block.rules.len());
     let mut pending = vec![0u32; block.atoms];
     for (id, view) in block.rules.iter(meter) {

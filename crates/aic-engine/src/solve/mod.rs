@@ -3,13 +3,16 @@
 //! Every way to solve a block gives the same repairs. They differ only in what they cost.
 
 mod bound;
+mod cut;
 mod direct;
 mod encode;
+mod kernel;
 mod oracle;
 mod rank;
 mod table;
 
-pub(crate) use direct::{all_by_solver, all_repairs, closed_form, few_repairs};
+pub(crate) use direct::{Cases, all_by_solver, all_repairs, closed_form, few_repairs};
+pub(crate) use kernel::Kernel;
 pub(crate) use oracle::{Oracle, Outcome};
 pub(crate) use rank::{Next, Ranker};
 pub(crate) use table::{Table, tie_order};

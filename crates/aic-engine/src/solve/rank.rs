@@ -87,6 +87,11 @@ impl<'h> Ranker<'h> {
         })
     }
 
+    /// Rules out a repair that was found elsewhere.
+    pub fn exclude(&mut self, repair: &[Atom]) -> Result<()> {
+        self.oracle.exclude(repair)
+    }
+
     /// Whether there is another repair, if the budget lasts to tell.
     pub fn has_next(&mut self) -> Result<Option<bool>> {
         if self.pool.is_empty() && !self.drained {

@@ -2,6 +2,7 @@
 //! can share one.
 
 use crate::Atom;
+use crate::limits::{Error, Result};
 use crate::lists::Lists;
 use std::cmp::Ordering;
 
@@ -22,6 +23,16 @@ pub(crate) fn tie_order(a: &[Atom], b: &[Atom]) -> Ordering {
 impl Table {
     pub fn len(&self) -> usize {
         self.sets.len()
+    }
+
+    pub fn push(&mut self, set: impl IntoIterator<Item = Atom>) -> Result<()> {
+        self.sets.push(set);
+        // Beyond this, one more row could overflow the bounds of the lists.
+        if self.sets.items().len() > i32::MAX as usize {
+            Err(Error::Memory)
+        } else {
+            Ok(())
+        }
     }
 
     /// The cost of a repair, up to a constant that is the same for the whole table.

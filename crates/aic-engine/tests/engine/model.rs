@@ -327,3 +327,28 @@ pub fn layered_models(atoms: u32) -> impl Strategy<Value = Model> {
     (costs(atoms), vec(item, 3..atoms as usize + 3))
         .prop_map(|(costs, items)| Model { costs, items })
 }
+
+/// Groups and rules of two conditions, to which a minimum cut applies.
+pub fn two_way_models(atoms: u32) -> impl Strategy<Value = Model> {
+    let rule = |when, does| {
+        Item::Rule(Rule {
+            when,
+            does,
+            keeps: 0,
+        })
+    };
+    let any_of = move || set(atoms, &[1, 1, 2]).prop_map(|flips| Clause { flips, stays: 0 });
+    let both = |item| match item {
+        Item::Group(parts, _) => Item::Group(parts, Offer::Both),
+        rule => rule,
+    };
+    let item = prop_oneof![
+        20 => set(atoms, &[2]).prop_map(move |does| rule(Vec::new(), does)),
+        10 => (any_of(), set(atoms, &[1])).prop_map(move |(a, does)| rule(vec![a], does)),
+        4 => group(atoms, atoms).prop_map(both),
+        1 => vec(any_of(), 1..3).prop_map(move |when| rule(when, 0)),
+        1 => vec(clause(atoms), 2).prop_map(move |when| rule(when, 0)),
+    ];
+    (costs(atoms), vec(item, 3..atoms as usize + 4))
+        .prop_map(|(costs, items)| Model { costs, items })
+}

@@ -1,6 +1,8 @@
 //! Every answer of a search, by every method, against the repairs that trying all sets gives.
 
-use crate::model::{Clause, Item, Model, Rule, clause, costs, group, layered_models, models};
+use crate::model::{
+    Clause, Item, Model, Rule, clause, costs, group, layered_models, models, two_way_models,
+};
 use crate::{members, seeded, set_of};
 use aic_engine::{Limits, Listing, Lit, Method, Search, Semantics};
 use proptest::collection::vec;
@@ -111,7 +113,11 @@ fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
 }
 
 fn methods() -> impl Strategy<Value = Method> {
-    prop_oneof![Just(Method::Fastest), Just(Method::Solver)]
+    prop_oneof![
+        Just(Method::Fastest),
+        Just(Method::Kernel),
+        Just(Method::Solver)
+    ]
 }
 
 proptest! {
@@ -138,6 +144,23 @@ proptest! {
         model in models(2..=7), first in 0..8usize, formula in vec(clause(8), 0..4),
     ) {
         compare(&model, Method::Solver, first, &formula);
+    }
+
+    #[test]
+    fn kernels_are_exact(
+        model in two_way_models(8), first in 0..8usize, formula in vec(clause(8), 0..2),
+    ) {
+        compare(&model, Method::Kernel, first, &formula);
+    }
+
+    #[test]
+    fn kernels_agree_with_the_solver(model in two_way_models(30), index in 0..4usize) {
+        let (program, semantics) = (model.program(), Semantics::STRICTEST_FIRST[index]);
+        let [a, b] = [Method::Kernel, Method::Solver].map(|method| {
+            let mut search = Search::with_method(&program, semantics, Limits::default(), method)?;
+            Ok::<_, aic_engine::Error>((search.tied()?, search.cheapest(Some(14))?))
+        });
+        prop_assert_eq!(a.unwrap(), b.unwrap());
     }
 
     #[test]
