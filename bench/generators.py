@@ -33,7 +33,7 @@ class Rule:
         return f"{' | '.join(self.head)} :- {', '.join(body)}."
 
 
-def colouring(random: Random, nodes: int = 300) -> Iterator[Rule]:
+def colouring(random: Random, nodes: int = 390) -> Iterator[Rule]:
     """Three colours for a random graph that has slightly too many edges for them."""
     edges = random.sample(list(combinations(range(nodes), 2)), round(2.45 * nodes))
     for node in range(nodes):
@@ -65,7 +65,7 @@ def hamiltonian(random: Random, ring: int = 45) -> Iterator[Rule]:
         yield Rule(absent=[f"reach({node})"])
 
 
-def strategic(random: Random, companies: int = 100) -> Iterator[Rule]:
+def strategic(random: Random, companies: int = 50) -> Iterator[Rule]:
     """Minimal sets of companies that make every product, keep what they control, and hold two.
 
     Control runs in circles through the disjunctive heads, which puts this on the second level.
