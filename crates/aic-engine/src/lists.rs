@@ -75,6 +75,17 @@ impl<T: Copy + Default> Lists<T> {
         self.close();
     }
 
+    /// Adds a list, sorted and without repeats.
+    #[inline]
+    pub fn push_set(&mut self, list: impl IntoIterator<Item = T>)
+    where
+        T: Ord,
+    {
+        self.items.extend(list);
+        self.sort_open();
+        self.close();
+    }
+
     /// Adds an item to the list being built.
     #[inline]
     pub fn add(&mut self, item: T) {

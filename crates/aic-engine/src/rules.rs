@@ -47,7 +47,7 @@ pub(crate) enum View<'a> {
 pub(crate) enum Value {
     Stays,
     Flips,
-    /// Undecided, with its number in the piece. The numbering must keep the order of the atoms.
+    /// Undecided, with its number in the piece.
     Open(Atom),
 }
 
@@ -280,11 +280,11 @@ impl Rules {
                 for clause in rule.when.iter() {
                     if !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)) {
                         let rename = |l: &Lit| Some(Lit::new(open(&l.atom())?, l.is_flip()));
-                        self.clauses.push(clause.iter().filter_map(rename));
+                        self.clauses.push_set(clause.iter().filter_map(rename));
                     }
                 }
-                self.sets.push(rule.does.iter().filter_map(open));
-                self.sets.push(rule.keeps.iter().filter_map(open));
+                self.sets.push_set(rule.does.iter().filter_map(open));
+                self.sets.push_set(rule.keeps.iter().filter_map(open));
                 self.finish(None);
             }
             View::Group(group) => {

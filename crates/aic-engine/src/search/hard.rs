@@ -97,11 +97,8 @@ impl<'a> Blocks<'a> {
     }
 
     fn costs(&self, block: u32) -> Vec<u64> {
-        let atoms = self.split.block_atoms.get(block as usize);
-        atoms
-            .iter()
-            .map(|&atom| self.split.program.cost(atom))
-            .collect()
+        let atoms = self.split.block_atoms.get(block as usize).len();
+        (0..atoms as Atom).map(self.split.costs(block)).collect()
     }
 
     fn kernel(&self, block: u32) -> Result<Option<Kernel>> {

@@ -2,6 +2,7 @@
 //! follows the sizes of the blocks and never the number of repairs that they multiply out to.
 
 mod blocks;
+mod classes;
 mod dead_end;
 mod hard;
 mod product;

@@ -142,11 +142,11 @@ fn first_repair(
             return Err(Error::Budget);
         };
         optimal &= proved;
-        let names = blocks.split.block_atoms.get(block as usize);
-        blocks.meter.tick(names.len());
-        blocks
-            .table(block)
-            .for_each_flip(row, names.len(), |slot| atoms.push(names[slot as usize]));
+        let slots = blocks.split.block_atoms.get(block as usize).len();
+        blocks.meter.tick(slots);
+        blocks.table(block).for_each_flip(row, slots, |slot| {
+            atoms.extend(blocks.split.atoms(block, slot))
+        });
     }
     charge.add(4 * atoms.len())?;
     let program = blocks.split.program;
@@ -205,13 +205,18 @@ impl Walk<'_, '_> {
         Ok(None)
     }
 
+    /// How a row differs from the first repair, starting with the lowest atom.
     fn changes(&self, block: u32, row: usize) -> impl Iterator<Item = Lit> {
-        let names = self.blocks.split.block_atoms.get(block as usize);
         let difference = self
             .blocks
             .table(block)
             .difference(self.blocks.best(block), row);
-        difference.map(|(slot, flips)| Lit::new(names[slot as usize], flips))
+        difference.flat_map(move |(slot, flips)| {
+            self.blocks
+                .split
+                .atoms(block, slot)
+                .map(move |atom| Lit::new(atom, flips))
+        })
     }
 
     /// Keeps the `max` blocks with the best second repairs, since no other can be reached.

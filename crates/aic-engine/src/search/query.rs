@@ -146,9 +146,12 @@ impl<'a> Queries<'a> {
                 .for_each(|&slot| listed[slot as usize] += 1);
             (rows, inverted) = (table.len() as u32, table.inverted);
         }
-        for (&name, count) in names.iter().zip(listed) {
-            self.possible[Lit::new(name, !inverted).index()] = count > 0;
-            self.possible[Lit::new(name, inverted).index()] = count < rows;
+        for (slot, count) in (0..).zip(listed) {
+            for name in blocks.split.atoms(block, slot) {
+                blocks.meter.tick(1);
+                self.possible[Lit::new(name, !inverted).index()] = count > 0;
+                self.possible[Lit::new(name, inverted).index()] = count < rows;
+            }
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! repairs, and without them it falls into *blocks*. The repairs of the program are the forced
 //! atoms with one repair of each block, unless the forced atoms alone violate a rule.
 
+use super::classes::Classes;
 use super::reach::{Fate, fates};
 use crate::graph::Partition;
 use crate::limits::{Charge, Meter, Result};
@@ -17,9 +18,11 @@ pub(super) struct Split<'a> {
     pub program: &'a Program,
     pub semantics: Semantics,
     pub fates: Vec<Fate>,
-    /// For each open atom its block, and its number there.
+    pub classes: Classes,
+    /// For each open atom its block, and the number of its class there.
     pub block_of: Vec<u32>,
     pub slot: Vec<u32>,
+    /// The lowest atom of each class.
     pub block_atoms: Lists<Atom>,
     pub block_rules: Lists<RuleId>,
     pub conflict_rules: Lists<RuleId>,
@@ -167,7 +170,14 @@ impl<'a> Split<'a> {
                 *fate = Fate::Stays;
             }
         }
-        let block_atoms = Lists::bucket(blocks, meter, || keyed(&block_of));
+        let mut classes = Classes::default();
+        if semantics != Semantics::Weak && blocks > 0 && rules.clauses.len() > 0 {
+            charge.add(17 * atoms)?;
+            classes = Classes::new(program, &fates, &mut anchors, meter);
+        }
+        let block_atoms = Lists::bucket(blocks, meter, || {
+            keyed(&block_of).filter(|&(_, atom)| classes.is_lowest(atom))
+        });
         let block_rules = Lists::bucket(blocks, meter, || {
             keyed(&anchors).map(|(atom, id)| (block_of[atom as usize], id))
         });
@@ -179,12 +189,13 @@ impl<'a> Split<'a> {
             conflicts.zip(0..).filter(|&(conflict, _)| conflict != NONE)
         });
         let mut slot = conflict_of;
-        for members in block_atoms.all().iter() {
-            meter.tick(members.len());
-            members
-                .iter()
-                .zip(0..)
-                .for_each(|(&atom, number)| slot[atom as usize] = number);
+        for lowest in block_atoms.all().iter() {
+            for (&lowest, number) in lowest.iter().zip(0..) {
+                for atom in classes.members(lowest) {
+                    meter.tick(1);
+                    slot[atom as usize] = number;
+                }
+            }
         }
         let lists = [
             &block_atoms,
@@ -193,12 +204,13 @@ impl<'a> Split<'a> {
             &conflict_blocks,
             &forced,
         ];
-        charge
-            .set(9 * atoms + 8 * broken.len() + lists.map(Lists::memory).iter().sum::<usize>())?;
+        let listed: usize = lists.map(Lists::memory).iter().sum();
+        charge.set(9 * atoms + 8 * broken.len() + classes.memory() + listed)?;
         Ok(Self {
             program,
             semantics,
             fates,
+            classes,
             block_of,
             slot,
             block_atoms,
@@ -229,7 +241,14 @@ impl<'a> Split<'a> {
     /// The cost of each atom of a block, by its number there.
     pub fn costs(&self, block: u32) -> impl Fn(Atom) -> u64 + Copy {
         let atoms = self.block_atoms.get(block as usize);
-        move |slot| self.program.costs[atoms[slot as usize] as usize]
+        let costs = self.classes.costs(self.program);
+        move |slot| costs[atoms[slot as usize] as usize]
+    }
+
+    /// The atoms of the program that an atom of a block stands for, the lowest first.
+    pub fn atoms(&self, block: u32, slot: Atom) -> impl Iterator<Item = Atom> {
+        self.classes
+            .members(self.block_atoms.get(block as usize)[slot as usize])
     }
 
     pub fn empty_block(&self) -> Block {

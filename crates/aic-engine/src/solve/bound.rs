@@ -10,6 +10,7 @@ use crate::rules::{Group, View};
 use crate::sat::Totalizer;
 use crate::{Atom, Lit};
 use rustc_hash::FxHashMap;
+use std::cmp::Reverse;
 
 struct Wish {
     lit: Lit,
@@ -51,10 +52,26 @@ impl Bound {
     /// Takes the cores that can be read off the violations, which saves a call for each.
     fn seed(&mut self, oracle: &mut Oracle, meter: &Meter) -> Result<()> {
         let rules = std::mem::take(&mut oracle.block.rules);
-        for (_, view) in rules.iter(meter) {
-            match view {
+        // A bound from many parts at once is the harder to make up for later, so those go first.
+        let width = |view| {
+            if let View::Group(group) = view {
+                group.parts.len()
+            } else {
+                0
+            }
+        };
+        let violated = rules
+            .iter(meter)
+            .filter(|(_, view)| view.is_violated_at_first());
+        let mut order: Vec<_> = violated
+            .map(|(id, view)| (Reverse(width(view)), id))
+            .collect();
+        order.sort_unstable();
+        for (_, id) in order {
+            meter.tick(16);
+            match rules.get(id) {
                 View::Group(group) => self.seed_group(group, oracle, meter)?,
-                View::Rule(rule) if view.is_violated_at_first() => {
+                View::Rule(rule) => {
                     let mut core: Vec<Lit> =
                         rule.ends().map(|a| oracle.lit(Lit::stays(a))).collect();
                     core.sort_unstable();
@@ -63,7 +80,6 @@ impl Bound {
                         self.relax(&core);
                     }
                 }
-                View::Rule(_) => {}
             }
         }
         oracle.block.rules = rules;

@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 /// The part of the steps that may go into the order of equally cheap repairs.
 const TIE_SHARE: u64 = 64;
 /// The part of the steps that may go into proving that no repair is cheaper.
-const PROOF_SHARE: u64 = 2;
+const PROOF_SHARE: u64 = 4;
 
 pub(crate) enum Next {
     /// A repair, and whether it is proved that none of the rest is cheaper.

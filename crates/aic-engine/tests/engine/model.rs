@@ -352,3 +352,48 @@ pub fn two_way_models(atoms: u32) -> impl Strategy<Value = Model> {
     (costs(atoms), vec(item, 3..atoms as usize + 4))
         .prop_map(|(costs, items)| Model { costs, items })
 }
+
+/// Programs over four atoms, and four more that each follow any atom and may set off others.
+pub fn cascading_models() -> impl Strategy<Value = Model> {
+    let link = |leader: u32, does| {
+        let when = vec![Clause {
+            flips: 1 << leader,
+            stays: 0,
+        }];
+        Item::Rule(Rule {
+            when,
+            does,
+            keeps: 0,
+        })
+    };
+    let effects = vec((4..8u32, set(4, &[0, 1, 1, 2])), 0..3);
+    let order = Just(Vec::from_iter(0..8u32)).prop_shuffle();
+    (models(4..=4), costs(8), vec(0..8u32, 4), effects, order).prop_map(
+        move |(mut model, costs, leaders, effects, order)| {
+            model.items.extend(
+                (4..)
+                    .zip(leaders)
+                    .map(|(atom, leader)| link(leader, 1 << atom)),
+            );
+            model
+                .items
+                .extend(effects.into_iter().map(|(leader, does)| link(leader, does)));
+            let rename = |set: &mut u32| {
+                *set = members(*set)
+                    .iter()
+                    .map(|&atom| 1 << order[atom as usize])
+                    .sum();
+            };
+            for item in &mut model.items {
+                match item {
+                    Item::Group(parts, _) => parts.iter_mut().for_each(rename),
+                    Item::Rule(Rule { when, does, keeps }) => {
+                        let clauses = when.iter_mut().flat_map(|c| [&mut c.flips, &mut c.stays]);
+                        clauses.chain([does, keeps]).for_each(rename);
+                    }
+                }
+            }
+            Model { costs, ..model }
+        },
+    )
+}

@@ -1,7 +1,8 @@
 //! Every answer of a search, by every method, against the repairs that trying all sets gives.
 
 use crate::model::{
-    Clause, Item, Model, Rule, clause, costs, group, layered_models, models, two_way_models,
+    Clause, Item, Model, Rule, cascading_models, clause, costs, group, layered_models, models,
+    two_way_models,
 };
 use crate::{members, seeded, set_of};
 use aic_engine::{Limits, Listing, Lit, Method, Search, Semantics};
@@ -185,12 +186,20 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(seeded(100))]
+    #![proptest_config(seeded(200))]
 
     #[test]
     fn many_choices_are_exact(
         model in layered_models(10), method in methods(), first in 0..8usize,
         formula in vec(clause(10), 0..5),
+    ) {
+        compare(&model, method, first, &formula);
+    }
+
+    #[test]
+    fn cascades_are_exact(
+        model in cascading_models(), method in methods(), first in 0..8usize,
+        formula in vec(clause(8), 0..4),
     ) {
         compare(&model, method, first, &formula);
     }
