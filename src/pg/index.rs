@@ -21,6 +21,7 @@ pub struct Search {
     collation: Oid,
     /// The order between the column's values and the searched ones.
     order: Oid,
+    integers: bool,
 }
 
 impl Search {
@@ -35,13 +36,13 @@ impl Search {
             let (mut strategy, mut left, mut value_type) = (0, Oid::INVALID, Oid::INVALID);
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut value_type);
             let order = pg_sys::get_opfamily_proc(family, left, value_type, 1);
-            Some(Self { function: pg_sys::get_opcode(operator), value_type, collation, order })
+            Some(Self { function: pg_sys::get_opcode(operator), value_type, collation, order, integers: family.to_u32() == pg_sys::INTEGER_BTREE_FAM_OID })
         }
     }
 
-    pub fn order(&self, integers: bool) -> Option<Method> {
+    pub fn order(&self) -> Option<Method> {
         let method = Method { function: self.order, collation: self.collation };
-        if integers { Some(Method::INTEGER) } else { (self.order != Oid::INVALID).then_some(method) }
+        if self.integers { Some(Method::INTEGER) } else { (self.order != Oid::INVALID).then_some(method) }
     }
 }
 
@@ -104,7 +105,6 @@ pub struct Scan {
     /// The keys point into these.
     values: Vec<Value>,
     visibility: pg_sys::Buffer,
-    all_visible: Option<u32>,
     pub heap: Heap,
 }
 
@@ -132,7 +132,7 @@ impl Scan {
                 return pg_sys::index_beginscan(heap.relation, index, snapshot, null_mut(), count, 0);
             });
             (*scan).xs_want_itup = searches.is_empty();
-            Some(Self { index, scan, keys, values: Vec::new(), visibility: 0, all_visible: None, heap })
+            Some(Self { index, scan, keys, values: Vec::new(), visibility: 0, heap })
         }
     }
 
@@ -164,16 +164,21 @@ impl Scan {
         unsafe {
             let block = Place::from_pointer(Oid::INVALID, &(*self.scan).xs_heaptid).block;
             // A serializable transaction must read the row to lock it.
-            if self.all_visible == Some(block) {
-                return true;
-            }
             let status = pg_sys::visibilitymap_get_status(self.heap.relation, block, &mut self.visibility);
             if u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0 && !super::session::is_serializable() {
-                self.all_visible = Some(block);
                 return true;
             }
-            self.heap.context.run(|| pg_sys::index_fetch_heap(self.scan, self.heap.slot))
         }
+        self.fetch_row()
+    }
+
+    /// Reads the entry's row into [`Self::heap`], if it is visible.
+    pub fn fetch_row(&mut self) -> bool {
+        self.heap.context.run(|| unsafe { pg_sys::index_fetch_heap(self.scan, self.heap.slot) })
+    }
+
+    pub fn pages(&self) -> u32 {
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.index, pg_sys::ForkNumber::MAIN_FORKNUM) }
     }
 
     /// The first column of the entry, in a scan without searches. It lasts until the next move.
@@ -236,6 +241,25 @@ impl Key {
     #[inline]
     pub fn value(self) -> Value {
         unsafe { Value::copy(self.datum, self.null, self.length, self.by_value) }
+    }
+
+    /// Whether it has the same bytes as the last key that was given `last`.
+    #[inline]
+    pub fn repeats(self, last: &mut Option<Vec<u8>>) -> bool {
+        let (word, start) = (self.datum.value().to_ne_bytes(), self.datum.cast_mut_ptr::<u8>());
+        let expanded;
+        let bytes = match (self.by_value, self.length) {
+            (true, _) => &word[..],
+            (false, -1) if unsafe { value::is_plain(start) } => unsafe { pgrx::varlena_to_byte_slice(start.cast()) },
+            (false, -1) => {
+                expanded = self.value();
+                expanded.contents()
+            }
+            (false, length) => unsafe { std::slice::from_raw_parts(start, length as usize) },
+        };
+        let repeats = last.as_deref() == Some(bytes);
+        bytes.clone_into(last.get_or_insert_default());
+        repeats
     }
 
     /// The order of this key and a value, neither of them NULL.

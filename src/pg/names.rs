@@ -116,3 +116,13 @@ pub fn row_type(table: Oid) -> Oid {
 pub fn column_number(table: Oid, name: &str) -> i16 {
     unsafe { pg_sys::get_attnum(table, text::c_string(name).as_ptr()) }
 }
+
+/// An operator as SQL names it under any search path.
+pub fn operator(operator: Oid) -> String {
+    scratch(|| unsafe {
+        let (mut names, mut arguments) = (std::ptr::null_mut(), std::ptr::null_mut());
+        pg_sys::format_operator_parts(operator, &mut names, &mut arguments, false);
+        let parts: Vec<String> = super::list_items(names).into_iter().filter_map(|part| text::from_c(part)).collect();
+        format!("OPERATOR({}.{})", quote(&parts[0]), parts[1])
+    })
+}

@@ -114,7 +114,7 @@ unsafe extern "C-unwind" fn remember(_: *mut c_void) {
     unsafe {
         let previous = pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
         let data = pg_sys::CopyErrorData();
-        if (*data).elevel == pg_sys::ERROR as i32 {
+        if (*data).elevel == pg_sys::PGERROR as i32 {
             LATEST.set(Some(((*data).lineno as u32, Report::from_c(&*data))));
         }
         pg_sys::FreeErrorData(data);
@@ -165,7 +165,7 @@ pub(super) unsafe fn boundary<T>(work: impl FnOnce() -> Result<T>) -> T {
 
 fn raisable(report: Report) -> *mut pg_sys::ErrorData {
     // Encoding the message may fail in turn, with a message that needs no encoding.
-    catch(|| report.to_c(pg_sys::ERROR)).unwrap_or_else(|second| second.to_c(pg_sys::ERROR))
+    catch(|| report.to_c(pg_sys::PGERROR)).unwrap_or_else(|second| second.to_c(pg_sys::PGERROR))
 }
 
 /// Lets `edit` change any error of `work` on its way up, the server's errors included.

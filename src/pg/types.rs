@@ -89,6 +89,13 @@ impl Type {
         matches!(self.shape(), Shape::Integer | Shape::Decimal | Shape::Text | Shape::DateTime)
     }
 
+    /// Whether equal values have equal bytes.
+    pub fn has_binary_equality(&self) -> bool {
+        let is_text = [TEXT, pg_sys::VARCHAROID].contains(&self.base) && self.collation != InvalidOid;
+        let plain = [pg_sys::UUIDOID, pg_sys::BYTEAOID, BOOL].contains(&self.base) || matches!(self.shape(), Shape::Integer | Shape::DateTime);
+        plain || (is_text && unsafe { pg_sys::get_collation_isdeterministic(self.collation) })
+    }
+
     pub fn is_integer(&self) -> bool {
         [pg_sys::INT2OID, INT4, INT8].contains(&self.base)
     }

@@ -33,10 +33,7 @@ impl Value {
             let start = datum.cast_mut_ptr::<u8>();
             match length {
                 -1 => {
-                    let packed = match pgrx::varatt_is_1b_e(start.cast()) || pgrx::varatt_is_b8_c(start.cast()) {
-                        true => pg_sys::pg_detoast_datum_packed(start.cast()),
-                        false => start.cast(),
-                    };
+                    let packed = if is_plain(start) { start.cast() } else { pg_sys::pg_detoast_datum_packed(start.cast()) };
                     let value = Self::varlena(pgrx::varlena_to_byte_slice(packed));
                     if packed.cast() != start {
                         pg_sys::pfree(packed.cast());
@@ -146,6 +143,11 @@ impl Value {
     pub fn text(&self) -> Option<String> {
         (!self.is_null()).then(|| text::decode(self.contents()))
     }
+}
+
+/// Whether a datum of variable length is neither compressed nor stored elsewhere.
+pub(super) unsafe fn is_plain(start: *const u8) -> bool {
+    unsafe { pgrx::varatt_is_4b_u(start.cast()) || (pgrx::varatt_is_1b(start.cast()) && !pgrx::varatt_is_1b_e(start.cast())) }
 }
 
 pub(super) fn varlena_header(contents: usize) -> [u8; HEADER] {
