@@ -6,7 +6,7 @@
 
 use crate::Lit;
 use crate::limits::{Budget, Charge, Error, Meter, Result};
-use rustsat::solvers::{ControlSignal, Solve, SolveIncremental, SolverResult, Terminate};
+use rustsat::solvers::{ControlSignal, PhaseLit, Solve, SolveIncremental, SolverResult, Terminate};
 use rustsat::types::{Lit as SatLit, TernaryVal};
 use rustsat_cadical::{CaDiCaL, Limit, Statistic};
 use std::time::{Duration, Instant};
@@ -14,11 +14,13 @@ use std::{cell::Cell, rc::Rc};
 
 /// The steps that a slice aims at.
 const SLICE_STEPS: u64 = 1_000_000;
+/// The conflicts that a slice may take however much they cost, so that it makes headway.
+const MIN_SLICE: u64 = 20;
 /// How long a slice may keep an interrupt waiting.
 const GRACE: Duration = Duration::from_millis(50);
 
 const BASE_BYTES: usize = 32 << 10;
-const VAR_BYTES: usize = 240;
+const VAR_BYTES: usize = 288;
 const CLAUSE_BYTES: usize = 80;
 const LEARNED_BYTES: usize = 240;
 
@@ -61,6 +63,12 @@ impl<'h> Solver<'h> {
         for option in ["phase", "lucky", "preprocesslight"] {
             inner.set_option(option, 0).map_err(exhausted)?;
         }
+        // The counted steps leave out variable elimination, so keep it in proportion to them.
+        for (option, value) in [("elimmineff", 0), ("elimeffort", 100)] {
+            inner.set_option(option, value).map_err(exhausted)?;
+        }
+        // The other mode restarts very often, and each restart decides all assumptions again.
+        inner.set_option("stabilizeonly", 1).map_err(exhausted)?;
         let interrupted_at = Rc::new(Cell::new(None));
         let (host, since) = (meter.host, Rc::clone(&interrupted_at));
         inner.attach_terminator(move || {
@@ -78,7 +86,7 @@ impl<'h> Solver<'h> {
             meter: meter.clone(),
             interrupted_at,
             vars: vars as u32,
-            slice: 200,
+            slice: (SLICE_STEPS / (vars as u64 + 1)).clamp(MIN_SLICE, 200),
             buffer: Vec::new(),
             given,
             learned: meter.reserve(0)?,
@@ -102,6 +110,12 @@ impl<'h> Solver<'h> {
         self.inner
             .add_clause_ref(&self.buffer[..])
             .map_err(exhausted)
+    }
+
+    /// Makes the solver try `lit` before its negation from now on.
+    pub fn prefer(&mut self, lit: Lit) -> Result<()> {
+        self.meter.tick(1);
+        self.inner.phase_lit(convert(lit)).map_err(exhausted)
     }
 
     /// Whether `lit` holds in the model that was just found.
@@ -147,7 +161,8 @@ impl<'h> Solver<'h> {
                     return Ok(Answer::Core(core.into_iter().map(assumption).collect()));
                 }
                 SolverResult::Interrupted => {
-                    self.slice = (slice * SLICE_STEPS / steps).clamp(50, 50 + 2 * slice);
+                    self.slice =
+                        (slice * SLICE_STEPS / steps).clamp(MIN_SLICE, MIN_SLICE + 2 * slice);
                 }
             }
         }

@@ -12,6 +12,8 @@ use crate::lit::tidy;
 use crate::sat::{Cnf, find_model};
 use crate::solve::{Oracle, Outcome};
 use crate::{Atom, Lit};
+use rustc_hash::FxBuildHasher;
+use std::hash::BuildHasher;
 
 pub(super) struct Queries<'a> {
     /// For each literal of a surveyed block, whether it holds in some repair.
@@ -121,10 +123,8 @@ impl<'a> Queries<'a> {
         let mut inverted = false;
         if blocks.is_hard(block) {
             let oracle = self.oracle(blocks, &[block])?;
-            let mut unseen = Vec::new();
-            while let Outcome::Repair(atoms) =
-                oracle.solve(&[], &unseen, &mut blocks.meter.budget())?
-            {
+            let (mut unseen, mut budget) = (Vec::new(), blocks.meter.budget());
+            while let Outcome::Repair(atoms) = oracle.solve(&[], &unseen, &mut budget)? {
                 atoms.iter().for_each(|&slot| listed[slot as usize] += 1);
                 rows += 1;
                 let one_sided = listed
@@ -135,6 +135,14 @@ impl<'a> Queries<'a> {
                 if unseen.is_empty() {
                     break;
                 }
+                // Left to itself the solver would change its last model just enough to show one more.
+                for slot in 0..names.len() as Atom {
+                    let coin = FxBuildHasher.hash_one((rows, slot)).count_ones() & 1 == 0;
+                    oracle.solver.prefer(oracle.lit(Lit::new(slot, coin)))?;
+                }
+                unseen
+                    .iter()
+                    .try_for_each(|&lit| oracle.solver.prefer(lit))?;
             }
         } else {
             let table = blocks.table(block);

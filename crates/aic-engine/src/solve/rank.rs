@@ -7,13 +7,14 @@
 use super::bound::Bound;
 use super::oracle::{Oracle, Outcome};
 use super::{Block, tie_order};
-use crate::limits::{Budget, Charge, Error, Meter, Result};
+use crate::limits::{Budget, Charge, DEFAULT_STEPS, Error, Meter, Result};
 use crate::{Atom, Lit};
 use rustc_hash::FxHashSet;
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
-/// The part of the steps that may go into the order of equally cheap repairs.
+/// The part of the steps that may go into the order of equally cheap repairs. More steps than the
+/// default are taken as a wish for proofs, and do not raise it.
 const TIE_SHARE: u64 = 64;
 /// The part of the steps that may go into proving that no repair is cheaper.
 const PROOF_SHARE: u64 = 4;
@@ -72,6 +73,7 @@ fn within_budget(result: Result<()>) -> Result<bool> {
 
 impl<'h> Ranker<'h> {
     pub fn new(block: &Block, costs: Vec<u64>, meter: &Meter<'h>) -> Result<Self> {
+        let for_ties = Budget(meter.steps.min(DEFAULT_STEPS) / TIE_SHARE);
         Ok(Self {
             charge: meter.reserve(8 * costs.len())?,
             oracle: Oracle::new(block, meter)?,
@@ -81,8 +83,8 @@ impl<'h> Ranker<'h> {
             drained: false,
             finding: meter.budget(),
             proving: Budget(meter.steps / PROOF_SHARE),
-            ties: Budget(meter.steps / TIE_SHARE),
-            listing: Budget(meter.steps / TIE_SHARE),
+            ties: for_ties,
+            listing: for_ties,
             meter: meter.clone(),
         })
     }

@@ -2,7 +2,7 @@
 
 use crate::limits::Counter;
 use crate::shapes::{cascade, clique, pairs, path, ring, star, wide};
-use aic_engine::{Limits, Program, Search, Semantics, check, explain};
+use aic_engine::{Limits, Lit, Program, Search, Semantics, check, explain};
 use num_bigint::BigUint;
 
 const ATOMS: u32 = 8_000;
@@ -80,6 +80,17 @@ fn a_long_chain_of_overlaps() {
 #[test]
 fn a_large_group() {
     assert_linear(|atoms| clique(atoms, 4), |atoms| atoms - 4);
+}
+
+#[test]
+fn what_can_flip_is_found_in_a_few_calls() {
+    let program = path(ATOMS);
+    let limits = Limits {
+        steps: 2000 * u64::from(ATOMS),
+        ..Limits::default()
+    };
+    let mut search = Search::new(&program, Semantics::Justified, limits).unwrap();
+    assert!((0..ATOMS).all(|atom| search.admits(&[vec![Lit::flips(atom)]]) == Ok(true)));
 }
 
 #[test]

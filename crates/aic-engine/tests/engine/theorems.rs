@@ -1,15 +1,17 @@
 //! The engine against the paper's definitions, and the paper's theorems on the engine's answers.
 
 use crate::definitions::{
-    AICS, ANY_HEADS, Instance, MIXED, NORMAL, REVISIONS, Repairs, dual, instances, names, shift,
-    solve,
+    AICS, ANY_HEADS, Instance, MIXED, NORMAL, REVISIONS, Repairs, Rule, dual, instances, names,
+    shift, solve,
 };
-use crate::seeded;
+use crate::{seeded, subsets};
 use aic_engine::Semantics::{
     self, Founded, FoundedWeak, Justified, JustifiedWeak, Minimal, Normalized, Weak,
 };
 use aic_engine::notation::{Form, rewrite};
 use aic_engine::{Limits, Request};
+use proptest::array::uniform6;
+use proptest::collection::vec;
 use proptest::prelude::*;
 
 fn rewritten(text: &str, form: Form, atoms: u32) -> String {
@@ -106,6 +108,25 @@ proptest! {
             let wanted = instance.repairs(semantics);
             prop_assert_eq!(solve_as(&instance, form, semantics), wanted, "{:?}", form);
         }
+    }
+
+    #[test]
+    fn answer_sets_are_the_justified_weak_repairs(rules in vec(uniform6(0..32u32), 1..8)) {
+        // Each rule is a head, a positive and a negative body, with no atom in two of them.
+        let simple = |[a, b, c, d, e, f]: [u32; 6]| [a & b, c & d & !a, e & f & !a & !c];
+        let rules: Vec<[u32; 3]> = rules.into_iter().map(simple).collect();
+        let satisfies_reduct = |set: u32, model: u32| {
+            rules.iter().all(|[head, pos, neg]| neg & model != 0 || pos & !set != 0 || head & set != 0)
+        };
+        let is_answer_set = |&model: &u32| {
+            subsets(model).all(|set| satisfies_reduct(set, model) == (set == model))
+        };
+        let aic = |&[head, pos, neg]: &[u32; 3]| {
+            Rule { is_revision: false, body: pos | dual(neg | head), head }
+        };
+        let instance = Instance { database: 0, rules: rules.iter().map(aic).collect() };
+        let answer_sets: Repairs = subsets(31).filter(is_answer_set).collect();
+        prop_assert_eq!(instance.solve(JustifiedWeak), answer_sets);
     }
 
     #[test]
