@@ -13,7 +13,7 @@ CONFORMANCE ?= ../shared/conformance
 AIC_LIBRARY := $(abspath $(CARGO_TARGET_DIR))/pg$(PG)/pg_aic.so
 export PG AIC_LIBRARY
 
-SOURCES := Cargo.toml Cargo.lock pgrx-config.toml $(shell find src crates -type f)
+SOURCES := Cargo.toml Cargo.lock pgrx-config.toml $(shell find $(wildcard src crates sql) -type f)
 TOOLS := .deps/venv/bin
 PYTHON := $(TOOLS)/python
 BENCH_SERVER := -c shared_buffers=2GB -c work_mem=64MB -c jit=off -c max_wal_size=8GB
