@@ -1,0 +1,97 @@
+//! Text for people to review: an action as SQL, and the ground rules.
+
+use aic_engine::{Atom, Lit, Offer, RuleId, RuleView};
+use aic_language::Op;
+use aic_language::document::Action;
+use serde_json::value::RawValue;
+
+use super::{describe, given, values};
+use crate::error::Result;
+use crate::ground::{Ground, Source};
+use crate::pg::types::{self, Shape};
+use crate::pg::{Oid, Type, names};
+
+/// A statement with the effect of an action. Values of a table that is gone are shown as they are.
+pub fn sql(action: &Action) -> Result<String> {
+    let (schema, name) = given::table_name(&action.table)?;
+    let table = schema.iter().chain([&name]).map(|part| names::quote(part)).collect::<Vec<_>>().join(".");
+    let oid = schema.as_deref().map_or_else(|| names::find_table(None, &name, true), |schema| names::table_in(names::find_schema(schema), &name));
+    let ty = |column: &str| oid.and_then(|oid| names::column_type(oid, column)).map(Type::plain);
+    let literal = |column: &str, json: &RawValue| -> Result<String> {
+        let fallback = if json.get().starts_with(['[', '{']) { types::JSONB } else { types::TEXT };
+        let ty = ty(column).unwrap_or_else(|| Type::plain(fallback));
+        let bare = matches!(ty.shape(), Shape::Integer | Shape::Bool) && !json.get().starts_with('"');
+        Ok(values::to_text(&ty, json)?.map_or("NULL".into(), |text| if bare { text } else { names::quote_literal(&text) }))
+    };
+    let each = |values: &[(String, Box<RawValue>)], write: &dyn Fn(&str, String) -> String| -> Result<Vec<String>> {
+        values.iter().map(|(column, json)| Ok(write(column, literal(column, json)?))).collect()
+    };
+    if action.op == Op::Insert {
+        let (columns, row) = (each(&action.row, &|column, _| names::quote(column))?, each(&action.row, &|_, value| value)?);
+        let overriding = if oid.is_some_and(|oid| action.row.iter().any(|(column, _)| names::is_always_identity(oid, column))) { " OVERRIDING SYSTEM VALUE" } else { "" };
+        return Ok(match row.is_empty() {
+            true => format!("INSERT INTO {table} DEFAULT VALUES;"),
+            false => format!("INSERT INTO {table} ({}){overriding} VALUES ({});", columns.join(", "), row.join(", ")),
+        });
+    }
+    let mut tests = each(&action.row, &|column, value| match ty(column) {
+        _ if value == "NULL" => format!("{} IS NULL", names::quote(column)),
+        Some(ty) if ty.operators().equal == Oid::INVALID || matches!(ty.shape(), Shape::Composite(_)) => format!("{}::text = {value}", names::quote(column)),
+        _ => format!("{} = {value}", names::quote(column)),
+    })?;
+    tests.extend(action.tableoid.map(|oid| format!("tableoid = {oid}")));
+    tests.extend(action.ctid.as_ref().map(|ctid| format!("ctid = {}", names::quote_literal(ctid))));
+    let filter = if tests.is_empty() { "false".into() } else { tests.join(" AND ") };
+    Ok(match action.op {
+        Op::Update => format!("UPDATE {table} SET {} WHERE {filter};", each(&action.set, &|column, value| format!("{} = {value}", names::quote(column)))?.join(", ")),
+        _ => format!("DELETE FROM {table} WHERE {filter};"),
+    })
+}
+
+/// What is true of the data once an atom has flipped, or while it has not, as in the paper.
+fn fact(ground: &Ground, lit: Lit) -> String {
+    let change = ground.change(lit.atom());
+    let is_there = lit.is_flip() != (change.op == Op::Delete);
+    format!("{}{}", if is_there { "" } else { "not " }, name(ground, lit.atom()))
+}
+
+fn name(ground: &Ground, atom: Atom) -> String {
+    let change = ground.change(atom);
+    if change.op == Op::Update { describe::atom(ground, atom) } else { describe::row(&ground.grounder, change.row) }
+}
+
+fn action(ground: &Ground, lit: Lit) -> String {
+    let adds = lit.is_flip() != (ground.change(lit.atom()).op == Op::Delete);
+    format!("{}{}", if adds { '+' } else { '-' }, name(ground, lit.atom()))
+}
+
+/// Hands each ground rule to `sink`: its name, its body and its head.
+pub fn ground_rules(ground: &Ground, mut sink: impl FnMut(Option<&str>, Vec<String>, Vec<String>)) -> Result<()> {
+    for id in 0..ground.program.rule_count() as RuleId {
+        let mut emit = |when: &[&[Lit]], head: &[Lit]| {
+            let clauses = when.iter().map(|clause| clause.iter().map(|&lit| fact(ground, lit)).collect::<Vec<_>>().join(" or "));
+            let body = head.iter().map(|&lit| fact(ground, !lit)).chain(clauses).collect();
+            sink(ground.rule(id).map(|rule| rule.name.as_str()), body, head.iter().map(|&lit| action(ground, lit)).collect());
+            ground.grounder.budget.tick()
+        };
+        match (ground.program.rule(id), ground.source(id)) {
+            (_, Source::Group(index)) => {
+                let group = ground.group(index);
+                for (earlier, later) in group.pairs() {
+                    let [earlier, later] = [earlier, later].map(|change| Lit::flips(ground.atom(change)));
+                    match group.offer {
+                        Offer::Neither => emit(&[&[!earlier], &[!later]], &[])?,
+                        Offer::Earlier => emit(&[&[!later]], &[earlier])?,
+                        Offer::Later => emit(&[&[!earlier]], &[later])?,
+                        Offer::Both => emit(&[], &[earlier, later])?,
+                    }
+                }
+            }
+            (RuleView::Rule { when, does, keeps }, _) if when.iter().all(|clause| !clause.is_empty()) => {
+                emit(&when, &does.iter().map(|&atom| Lit::flips(atom)).chain(keeps.iter().map(|&atom| Lit::stays(atom))).collect::<Vec<_>>())?;
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
