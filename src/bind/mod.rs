@@ -2,6 +2,7 @@
 
 mod binder;
 mod columns;
+mod import;
 mod model;
 mod native;
 mod scope;
@@ -9,8 +10,12 @@ mod table;
 mod text;
 mod written;
 
-use aic_language::{RuleSet, Span};
+use std::hash::BuildHasher;
 
+use aic_language::{RuleSet, Span};
+use rustc_hash::FxBuildHasher;
+
+pub use import::import;
 pub use model::{Action, Assigned, Condition, Literal, Operation, Origin, Rule, Set, within_rule};
 pub use scope::unknown_column;
 pub use table::{Column, Fallback, Table};
@@ -84,7 +89,7 @@ pub fn tables(stored: Stored, tables: &[Oid]) -> Result<Set> {
 
 fn build<T>(stored: Stored, depth: Depth, fill: impl FnOnce(&mut Binder) -> Result<T>) -> Result<(Set, T)> {
     let path = stored.path_setting();
-    let _owner = stored.act(&path);
+    let _owner = stored.act(&path, true);
     let mut binder = Binder::new(depth);
     let result = model::within_set(&stored.name, || {
         let result = fill(&mut binder)?;
@@ -95,6 +100,8 @@ fn build<T>(stored: Stored, depth: Depth, fill: impl FnOnce(&mut Binder) -> Resu
         Ok(result)
     })?;
     let Binder { tables, rules, mentions, .. } = binder;
-    let relations = tables.iter().flat_map(|table| table.relations.iter().map(|own| own.oid).chain(table.heirs.iter().copied())).collect();
-    Ok((Set { stored, tables, rules, mentions, path, relations }, result))
+    let relations = tables.iter().flat_map(|table| table.all_relations()).collect();
+    let columns = |table: &Table| (table.oid, table.kept_columns().map(|column| (column.number, column.ty.oid)).collect::<Vec<_>>());
+    let layout = FxBuildHasher.hash_one(tables.iter().filter(|table| table.named).map(columns).collect::<Vec<_>>());
+    Ok((Set { stored, tables, rules, mentions, layout, path, relations }, result))
 }

@@ -22,6 +22,8 @@ pub struct Set {
     pub rules: Vec<Rule>,
     /// The names in the rule text that stand for tables and columns.
     pub mentions: Vec<Mention>,
+    /// Two bindings with the same layout keep the same columns of the same tables.
+    pub layout: u64,
     pub(super) path: String,
     pub(super) relations: FxHashSet<Oid>,
 }
@@ -46,12 +48,23 @@ impl Set {
 
     /// The index of the table that is, or has as a partition, this relation.
     pub fn table_of(&self, relation: Oid) -> Option<usize> {
-        self.tables.iter().position(|table| table.relations.iter().any(|own| own.oid == relation))
+        self.tables.iter().position(|table| table.all_relations().any(|own| own == relation))
+    }
+
+    /// Whether a written rule has a literal of this sign on a table.
+    pub fn has_literal(&self, table: usize, negated: bool) -> bool {
+        self.written().flat_map(|(_, rule)| &rule.literals).any(|literal| literal.table == table && literal.negated == negated)
     }
 
     /// Runs `work` as the owner, and names the set in its errors.
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let _owner = self.stored.act(&self.path);
+        let _owner = self.stored.act(&self.path, true);
+        within_set(self.name(), work)
+    }
+
+    /// Like [`Self::run`], for writes. They may queue deferred triggers.
+    pub fn run_writing<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _owner = self.stored.act(&self.path, false);
         within_set(self.name(), work)
     }
 }

@@ -22,6 +22,8 @@ pub struct Table {
     /// The table, then its partitions.
     pub relations: Vec<Relation>,
     pub heirs: Vec<Oid>,
+    /// Whether a write through a table outside `heirs` can reach its rows.
+    pub has_outside_parent: bool,
     pub is_foreign: bool,
     pub has_triggers: bool,
     /// Whether a written rule names it.
@@ -145,6 +147,7 @@ impl Table {
             has_key,
             relations: facts.relations.iter().map(relation).collect::<Result<_>>()?,
             heirs: facts.heirs.iter().map(|&heir| heir.into()).collect(),
+            has_outside_parent: facts.has_outside_parent,
             is_foreign: facts.is_foreign,
             has_triggers: facts.has_triggers,
             named: false,
@@ -159,6 +162,11 @@ impl Table {
     /// Its qualified name, quoted.
     pub fn sql(&self) -> &str {
         &self.relations[0].sql
+    }
+
+    /// The table, its partitions and its heirs.
+    pub fn all_relations(&self) -> impl Iterator<Item = Oid> + '_ {
+        self.relations.iter().map(|relation| relation.oid).chain(self.heirs.iter().copied())
     }
 
     /// The columns without the system's.
@@ -200,7 +208,7 @@ impl Table {
     pub fn is_direct(&self, relation: usize) -> bool {
         let own = &self.relations[relation];
         let plain = relation == 0 && own.kind == 'r' && self.heirs.is_empty() && !self.kept_columns().any(|column| column.is_virtual);
-        plain && names::may_read(own.oid)
+        plain && names::shows_all_to(crate::pg::session::current_role(), own.oid)
     }
 
     /// Fails if the current role would see only some rows of a relation.

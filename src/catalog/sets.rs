@@ -101,7 +101,7 @@ impl Stored {
     }
 
     /// Becomes the owner, under settings that make the rules and values mean the same for every caller.
-    pub fn act(&self, path: &str) -> Acting {
+    pub fn act(&self, path: &str, restricted: bool) -> Acting {
         let settings = [
             (c"search_path", path),
             (c"TimeZone", &self.time_zone),
@@ -115,7 +115,7 @@ impl Stored {
             (c"quote_all_identifiers", "off"),
             (c"xmloption", "content"),
         ];
-        Acting::new(self.owner(), true, &settings)
+        Acting::new(self.owner(), restricted, &settings)
     }
 
     pub fn require_rights(&self) -> Result<()> {

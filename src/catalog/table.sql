@@ -27,6 +27,8 @@ SELECT json_build_object(
         SELECT attnum FROM pg_index, unnest(indkey::int2[]) WITH ORDINALITY k (attnum, n)
         WHERE indrelid = $1 AND indisprimary AND indisvalid AND NOT indisexclusion AND n <= indnkeyatts ORDER BY n),
     'heirs', ARRAY(SELECT oid::int8 FROM tree EXCEPT SELECT oid::int8 FROM members),
+    'has_outside_parent', EXISTS (
+        SELECT FROM tree JOIN pg_inherits ON inhrelid = tree.oid WHERE inhparent NOT IN (SELECT oid FROM tree)),
     'has_triggers', EXISTS (
         SELECT FROM tree JOIN pg_trigger ON tgrelid = tree.oid
         WHERE NOT tgisinternal AND tgfoid NOT IN (

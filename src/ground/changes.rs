@@ -197,7 +197,7 @@ impl Grounder<'_> {
         table.telling.iter().all(|&column| table.columns[column].same(&self.runtime, self.rows.value(row, column), &values[table.position[column]]))
     }
 
-    fn insertion_hash(&self, index: usize, values: &[Value]) -> u64 {
+    pub fn insertion_hash(&self, index: usize, values: &[Value]) -> u64 {
         let table = &self.set.tables[index];
         table.telling.iter().fold(index as u64, |hash, &column| table.columns[column].hash(&self.runtime, &values[table.position[column]], hash))
     }
@@ -231,8 +231,8 @@ impl Grounder<'_> {
     }
 
     /// The values of a row after an update, unless they could not be stored.
-    fn updated(&self, row: RowId, cells: &[(usize, Value)]) -> Result<Option<Vec<Value>>> {
-        let (table, mut values) = (self.rows.table(row), self.rows.values(row).to_vec());
+    pub fn updated(&self, table: &Table, values: &[Value], cells: &[(usize, Value)]) -> Result<Option<Vec<Value>>> {
+        let mut values = values.to_vec();
         cells.iter().for_each(|(column, value)| values[table.position[*column]] = value.clone());
         Ok(self.generate(table, &mut values, |_| true)?.then_some(values))
     }
@@ -242,7 +242,7 @@ impl Grounder<'_> {
         if let Some(change) = self.find_update(row, cells) {
             return Ok(Some(change));
         }
-        let Some(values) = self.updated(row, cells)? else { return Ok(None) };
+        let Some(values) = self.updated(self.rows.table(row), self.rows.values(row), cells)? else { return Ok(None) };
         let (table, hash) = (self.rows.table_index(row), self.update_hash(row, cells));
         let change = self.changes.add(Op::Update, row, cells.clone());
         self.changes.by_value.entry(hash).or_default().push(change);
@@ -268,7 +268,7 @@ impl Grounder<'_> {
             let others = self.rows.updates(version);
             let reads_all = |literal: &Literal| literal.table == table && self.changes.touches(update, &literal.relevant) && self.fits(version, literal);
             if others.iter().all(|&other| !self.changes.clash(other, update)) && set.rules.iter().flat_map(|rule| &rule.literals).any(reads_all) {
-                let values = self.updated(version, &self.changes[update].cells)?;
+                let values = self.updated(&set.tables[table], self.rows.values(version), &self.changes[update].cells)?;
                 versions.extend(values.map(|values| (others.iter().copied().chain([update]).collect(), values)));
             }
         }

@@ -44,10 +44,6 @@ impl Instances {
         self.ends.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.ends.is_empty()
-    }
-
     pub fn get(&self, index: usize) -> Instance<'_> {
         let (_, binding, head) = index.checked_sub(1).map_or((0, 0, 0), |previous| self.ends[previous]);
         let (rule, binding_end, head_end) = self.ends[index];

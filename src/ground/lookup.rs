@@ -85,7 +85,7 @@ impl Grounder<'_> {
         let literal = &rule.literals[step.literal];
         let table = &self.set.tables[literal.table];
         let mut access = match self.lookups.stored.remove(&(step as *const _)) {
-            Some(Access::Query(QUERIES_BEFORE_INDEX)) if table.is_direct(literal.relation) && !step.keys.is_empty() => self.index_hashes(rule, step)?,
+            Some(Access::Query(QUERIES_BEFORE_INDEX)) if table.is_direct(literal.relation) && !step.keys.is_empty() && !step.is_indexed => self.index_hashes(rule, step)?,
             Some(access) => access,
             None => {
                 table.require_all_rows(literal.relation)?;

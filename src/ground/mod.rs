@@ -22,7 +22,7 @@ use aic_engine::Semantics;
 use aic_language::Op;
 use rustc_hash::FxHashMap;
 
-pub use changes::{Change, ChangeId, Changes};
+pub use changes::{Cells, Change, ChangeId, Changes, is_unknown};
 pub use groups::Group;
 pub use head::{Head, Instance, Instances};
 pub use join::Locks;
@@ -75,8 +75,8 @@ pub struct Grounder<'s> {
     pub changes: Changes,
     pub locks: Option<Locks>,
     reach: Reach,
-    instances: Instances,
-    groups: Vec<Group>,
+    pub instances: Instances,
+    pub groups: Vec<Group>,
     news: FxHashMap<usize, News>,
     round: u32,
     /// By table and [`Op`], whether a change that no head offers is followed.
@@ -111,8 +111,9 @@ impl<'s> Grounder<'s> {
         grounder.finish()
     }
 
-    pub fn has_violations(&self) -> bool {
-        !self.instances.is_empty() || !self.groups.is_empty()
+    /// The number of violations, until changes are followed.
+    pub fn violation_count(&self) -> u64 {
+        self.instances.len() as u64 + self.groups.iter().map(Group::violations).sum::<u64>()
     }
 
     fn follows_unoffered(&self, table: usize, op: Op) -> bool {
@@ -125,7 +126,7 @@ impl<'s> Grounder<'s> {
     }
 
     /// Follows changes until no new one comes into reach.
-    fn spread(&mut self) -> Result<()> {
+    pub fn spread(&mut self) -> Result<()> {
         self.budget.enter("following changes");
         let (set, mut news) = (self.set, FxHashMap::default());
         let mut readers: Vec<Vec<(usize, usize)>> = vec![Vec::new(); set.tables.len()];

@@ -123,9 +123,13 @@ impl<'s> Ground<'s> {
 
     /// The rule or constraint that a ground rule is an instance of.
     pub fn rule(&self, id: RuleId) -> Option<&'s crate::bind::Rule> {
+        self.rule_index(id).map(|index| &self.grounder.set.rules[index])
+    }
+
+    pub fn rule_index(&self, id: RuleId) -> Option<usize> {
         match self.source(id) {
-            Source::Instance(index) => Some(&self.grounder.set.rules[self.instance(index).rule]),
-            Source::Group(index) => Some(&self.grounder.set.rules[self.group(index).rule]),
+            Source::Instance(index) => Some(self.instance(index).rule),
+            Source::Group(index) => Some(self.group(index).rule),
             Source::Exclusion => None,
         }
     }

@@ -37,6 +37,8 @@ pub struct Step {
     pub inputs: Vec<(Slot, Type)>,
     pub keys: Vec<Key>,
     pub probe: Option<Probe>,
+    /// Whether some index may serve it, if not by a probe then in a query.
+    pub is_indexed: bool,
     /// The query for all matches, and the one for whether there is any.
     pub queries: [OnceCell<(String, KeptPlan)>; 2],
     pub edge: Edge,
@@ -144,7 +146,14 @@ impl Step {
         let edge = Edge { ends: (near.min(literal), near.max(literal)), side: if near < literal { Side::Left } else { Side::Right }, values };
         let keys: Vec<Key> = checks.iter().filter_map(|check| key(check, literal)).collect();
         let probe = probe.filter(|probe| inputs.is_empty() || probe.values.iter().any(|value| !value.inputs.is_empty()));
-        Self { literal, keys, checks, inputs, probe, queries: Default::default(), edge }
+        let table = &set.tables[rule.literals[literal].table];
+        let sides = checks.iter().filter_map(|check| oriented(check, literal));
+        let mut joined = sides.filter(|(operation, own)| inputs.is_empty() || !operation.sides[1 - own].inputs.is_empty());
+        let is_indexed = probe.is_some() || joined.any(|(operation, own)| {
+            let name = operation.sides[own].column.map(|slot| &table.columns[slot.column].name);
+            relation.indexes.iter().any(|index| index.columns[0].name.as_ref() == name && (operation.hashings.is_some() || !index.ordered))
+        });
+        Self { literal, is_indexed, keys, checks, inputs, probe, queries: Default::default(), edge }
     }
 }
 

@@ -11,7 +11,7 @@ use crate::pg::{Place, Type, Value, types};
 pub const BATCH: &str = "aic_batch";
 
 /// The query's name for the table of a literal.
-fn alias(literal: usize) -> String {
+pub fn alias(literal: usize) -> String {
     format!("t{literal}")
 }
 

@@ -3,7 +3,8 @@
 use pgrx::pg_sys::{self, DropBehavior::DROP_CASCADE, NodeTag};
 
 use super::call::Call;
-use super::{Oid, list_items};
+use super::names::{self, Qualified};
+use super::{Oid, list_items, text};
 use crate::error::{Error, Result};
 
 #[derive(Default)]
@@ -16,38 +17,68 @@ pub struct Command {
     pub cascades: bool,
     /// The tables that a `DROP TABLE` names.
     pub dropped_tables: Vec<Oid>,
+    /// The dropped tables whose rows were noted before the command.
+    pub noted: Vec<Oid>,
+    pub drops_owned: bool,
+    /// Whether it changes the type of a column, and so perhaps its values.
+    pub converts: bool,
+    pub rename: Option<Rename>,
+}
+
+pub enum Rename {
+    Schema { old: String, new: String },
+    /// To another name or another schema.
+    Table { table: Oid, old: Qualified },
+    Column { table: Oid, old: String, new: String },
+    Other,
+}
+
+fn parse_tree(call: &Call) -> Result<*mut pg_sys::Node> {
+    unsafe {
+        let context = (*call.info).context;
+        if context.is_null() || (*context).type_ != NodeTag::T_EventTriggerData {
+            return Err(Error::Unsupported("this function can only run as an event trigger".into()));
+        }
+        Ok((*context.cast::<pg_sys::EventTriggerData>()).parsetree)
+    }
 }
 
 impl Command {
+    pub fn identity(call: &Call) -> Result<usize> {
+        parse_tree(call).map(|tree| tree as usize)
+    }
+
+    /// Reads a command that has not run yet.
     pub fn of(call: &Call) -> Result<Self> {
+        let tree = parse_tree(call)?;
         unsafe {
-            let context = (*call.info).context;
-            if context.is_null() || (*context).type_ != NodeTag::T_EventTriggerData {
-                return Err(Error::Unsupported("this function can only run as an event trigger".into()));
-            }
-            let tree = (*context.cast::<pg_sys::EventTriggerData>()).parsetree;
             let mut command = Self { identity: tree as usize, alters: true, ..Self::default() };
             match (*tree).type_ {
                 NodeTag::T_DropStmt => {
                     let drop = &*tree.cast::<pg_sys::DropStmt>();
                     (command.drops, command.cascades) = (true, drop.behavior == DROP_CASCADE);
                     if drop.removeType == pg_sys::ObjectType::OBJECT_TABLE {
-                        command.dropped_tables = list_items(drop.objects).into_iter().map(|name| find(name)).collect();
+                        command.dropped_tables = list_items(drop.objects).into_iter().map(|name| find(pg_sys::makeRangeVarFromNameList(name))).collect();
                     }
                 }
                 NodeTag::T_DropOwnedStmt => {
+                    command.drops_owned = true;
                     (command.drops, command.cascades) = (true, (*tree.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE);
                 }
                 NodeTag::T_AlterTableStmt => {
                     for part in list_items::<pg_sys::AlterTableCmd>((*tree.cast::<pg_sys::AlterTableStmt>()).cmds) {
+                        command.converts |= (*part).subtype == pg_sys::AlterTableType::AT_AlterColumnType;
                         if (*part).subtype == pg_sys::AlterTableType::AT_DropColumn {
                             command.drops = true;
                             command.cascades |= (*part).behavior == DROP_CASCADE;
                         }
                     }
                 }
-                NodeTag::T_RenameStmt | NodeTag::T_AlterObjectSchemaStmt | NodeTag::T_AlterEnumStmt => {}
-                NodeTag::T_AlterFunctionStmt | NodeTag::T_CreateFunctionStmt => {}
+                NodeTag::T_RenameStmt => command.rename = Some(rename(&*tree.cast()).unwrap_or(Rename::Other)),
+                NodeTag::T_AlterObjectSchemaStmt => {
+                    command.rename = Some(moved_table((*tree.cast::<pg_sys::AlterObjectSchemaStmt>()).relation).unwrap_or(Rename::Other));
+                }
+                NodeTag::T_AlterEnumStmt | NodeTag::T_AlterFunctionStmt | NodeTag::T_CreateFunctionStmt => {}
                 _ => command.alters = false,
             }
             Ok(command)
@@ -55,7 +86,24 @@ impl Command {
     }
 }
 
-unsafe fn find(name: *mut pg_sys::List) -> Oid {
+unsafe fn rename(statement: &pg_sys::RenameStmt) -> Option<Rename> {
+    unsafe {
+        let (old, new) = (text::from_c(statement.subname), text::from_c(statement.newname));
+        match statement.renameType {
+            pg_sys::ObjectType::OBJECT_SCHEMA => Some(Rename::Schema { old: old?, new: new? }),
+            pg_sys::ObjectType::OBJECT_COLUMN => Some(Rename::Column { table: find(statement.relation), old: old?, new: new? }),
+            pg_sys::ObjectType::OBJECT_TABLE | pg_sys::ObjectType::OBJECT_FOREIGN_TABLE => moved_table(statement.relation),
+            _ => None,
+        }
+    }
+}
+
+unsafe fn moved_table(name: *mut pg_sys::RangeVar) -> Option<Rename> {
+    let table = (!name.is_null()).then(|| unsafe { find(name) })?;
+    Some(Rename::Table { table, old: names::table_name(table)? })
+}
+
+unsafe fn find(name: *mut pg_sys::RangeVar) -> Oid {
     let (no_lock, missing_ok) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
-    unsafe { pg_sys::RangeVarGetRelidExtended(pg_sys::makeRangeVarFromNameList(name), no_lock, missing_ok, None, std::ptr::null_mut()) }
+    unsafe { pg_sys::RangeVarGetRelidExtended(name, no_lock, missing_ok, None, std::ptr::null_mut()) }
 }

@@ -1,7 +1,6 @@
 //! Finished expressions. Each can be run in this process, or written into a query.
 
 use std::cell::OnceCell;
-use std::fmt::Write;
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
@@ -114,7 +113,7 @@ impl Expr {
                 (None, '$') => {
                     let digits = std::iter::from_fn(|| rest.next_if(char::is_ascii_digit)?.to_digit(10));
                     let number = digits.fold(0, |number, digit| number * 10 + digit as usize);
-                    let _ = write!(sql, "({})", name(self.inputs[number - 1].0));
+                    sql += &name(self.inputs[number - 1].0);
                     continue;
                 }
                 (None, '\'' | '"') => quote = Some(character),

@@ -36,7 +36,7 @@ pub enum Json<'a> {
     Text(Value),
     Array(Vec<Json<'a>>),
     /// The keys must differ.
-    Object(Vec<(&'a str, Json<'a>)>),
+    Object(Vec<(Cow<'a, str>, Json<'a>)>),
     /// A `jsonb`.
     Stored(Value),
 }
@@ -93,6 +93,11 @@ pub fn array<'a>(count: usize, mut item: impl FnMut(usize) -> Result<Json<'a>>) 
     let mut bytes = Vec::new();
     container(&mut bytes, ARRAY | count as u32, count, |index, bytes| item(index)?.write(bytes))?;
     Ok(Value::varlena(&bytes))
+}
+
+/// Whether a `numeric` is neither NaN nor infinite.
+pub fn is_finite(number: &Value) -> bool {
+    number.contents().first_chunk().is_some_and(|&header| u16::from_ne_bytes(header) & 0xC000 != 0xC000)
 }
 
 /// Whether a `jsonb` is the JSON null.

@@ -46,7 +46,7 @@ pub fn find_table(schema: Option<&str>, name: &str, missing_ok: bool) -> Option<
     })
 }
 
-pub fn schema_name(schema: Oid) -> Option<String> {
+fn schema_name(schema: Oid) -> Option<String> {
     scratch(|| unsafe { text::from_c(pg_sys::get_namespace_name(schema)) })
 }
 
@@ -57,11 +57,6 @@ pub fn find_schema(name: &str) -> Oid {
 pub fn table_name(table: Oid) -> Option<Qualified> {
     let name = scratch(|| unsafe { text::from_c(pg_sys::get_rel_name(table)) })?;
     Some(Qualified { schema: schema_name(unsafe { pg_sys::get_rel_namespace(table) })?, name })
-}
-
-pub fn function_name(function: Oid) -> Option<Qualified> {
-    let name = scratch(|| unsafe { text::from_c(pg_sys::get_func_name(function)) })?;
-    Some(Qualified { schema: schema_name(unsafe { pg_sys::get_func_namespace(function) })?, name })
 }
 
 /// `None` once the column or its table is dropped.
@@ -77,17 +72,10 @@ pub fn search_path() -> Vec<String> {
     lasting.filter_map(schema_name).collect()
 }
 
-/// Whether the current role may read every column of a table.
-pub fn may_read(table: Oid) -> bool {
-    let mode = pg_sys::ACL_SELECT as pg_sys::AclMode;
-    unsafe { pg_sys::pg_class_aclcheck(table, pg_sys::GetUserId(), mode) == pg_sys::AclResult::ACLCHECK_OK }
-}
-
-/// Whether the current role may read some column of a table.
-pub fn may_read_part(table: Oid) -> bool {
-    let (mode, how) = (pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclMaskHow::ACLMASK_ANY);
-    may_read(table)
-        || unsafe { pg_sys::pg_attribute_aclcheck_all(table, pg_sys::GetUserId(), mode, how) } == pg_sys::AclResult::ACLCHECK_OK
+/// Whether a role may read every column and every row of a table.
+pub fn shows_all_to(role: Oid, table: Oid) -> bool {
+    let readable = unsafe { pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as pg_sys::AclMode) == pg_sys::AclResult::ACLCHECK_OK };
+    readable && unsafe { pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
 }
 
 /// Whether `role` owns a table, itself or as a member.
@@ -113,7 +101,7 @@ pub fn row_type(table: Oid) -> Oid {
 }
 
 /// The number of a table's column, or 0.
-pub fn column_number(table: Oid, name: &str) -> i16 {
+fn column_number(table: Oid, name: &str) -> i16 {
     unsafe { pg_sys::get_attnum(table, text::c_string(name).as_ptr()) }
 }
 
@@ -125,4 +113,29 @@ pub fn operator(operator: Oid) -> String {
         let parts: Vec<String> = super::list_items(names).into_iter().filter_map(|part| text::from_c(part)).collect();
         format!("OPERATOR({}.{})", quote(&parts[0]), parts[1])
     })
+}
+
+pub fn column_type(table: Oid, name: &str) -> Option<Oid> {
+    Some(unsafe { pg_sys::get_atttype(table, column_number(table, name)) }).filter(|&oid| oid != Oid::INVALID)
+}
+
+pub fn is_always_identity(table: Oid, name: &str) -> bool {
+    unsafe {
+        let tuple = pg_sys::SearchSysCacheAttName(table, text::c_string(name).as_ptr());
+        !tuple.is_null() && {
+            let identity = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple)).attidentity;
+            pg_sys::ReleaseSysCache(tuple);
+            identity as u8 == pg_sys::ATTRIBUTE_IDENTITY_ALWAYS
+        }
+    }
+}
+
+/// Whether it is a relation that has rows of its own.
+pub fn is_table(relation: Oid) -> bool {
+    b"rpfm".contains(&(unsafe { pg_sys::get_rel_relkind(relation) } as u8))
+}
+
+/// A collation as SQL names it, unless it is 0.
+pub fn collation(collation: Oid) -> Option<String> {
+    (collation != Oid::INVALID).then(|| scratch(|| unsafe { text::from_c(pg_sys::generate_collation_name(collation)) }))?
 }

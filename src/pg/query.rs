@@ -40,8 +40,10 @@ impl Batch {
         self.rows += 1;
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.rows == 0
+    /// Tells the planner of one row, so that it looks each row up instead of scanning the other table.
+    pub fn driving(mut self) -> Self {
+        self.rows = 1;
+        self
     }
 
     unsafe fn register(&self) {

@@ -12,6 +12,11 @@ pub fn current_role() -> Oid {
     unsafe { pg_sys::GetUserId() }
 }
 
+/// The role of the session, outside any function that runs as another.
+pub fn outer_role() -> Oid {
+    unsafe { pg_sys::GetOuterUserId() }
+}
+
 /// The superuser that the cluster was made with. It writes the extension's own tables.
 pub fn bootstrap_role() -> Oid {
     Oid::from(pg_sys::BOOTSTRAP_SUPERUSERID)

@@ -29,6 +29,10 @@ impl<'a> Firing<'a> {
         unsafe { ((*self.0.tg_trigger).tgnargs > 0).then(|| text::from_c(*(*self.0.tg_trigger).tgargs))? }
     }
 
+    pub fn is_before(&self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_BEFORE
+    }
+
     pub fn is_truncate(&self) -> bool {
         self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_TRUNCATE
     }
@@ -120,4 +124,9 @@ pub fn queue(table: Oid) -> Result<()> {
 /// How many triggers are running, one inside the other.
 pub fn depth() -> i32 {
     scratch(|| unsafe { pg_sys::OidFunctionCall0Coll(pg_sys::F_PG_TRIGGER_DEPTH.into(), Oid::INVALID).value() as i32 })
+}
+
+/// Whether a table has triggers that wait for the commit.
+pub fn is_pending_on(table: Oid) -> bool {
+    unsafe { pg_sys::AfterTriggerPendingOnRel(table) }
 }

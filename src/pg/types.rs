@@ -182,20 +182,6 @@ impl Type {
         })
     }
 
-    /// The fields of a value of this composite type.
-    pub fn fields_of(&self, row: &Value) -> Vec<Value> {
-        scratch(|| unsafe {
-            let desc = pg_sys::lookup_rowtype_tupdesc_copy(self.base, -1);
-            let live = super::attributes(desc).iter().filter(|attribute| !attribute.attisdropped);
-            live.map(|attribute| {
-                let mut null = false;
-                let datum = pg_sys::GetAttributeByNum(row.datum().cast_mut_ptr(), attribute.attnum, &mut null);
-                Value::copy(datum, null, attribute.attlen, attribute.attbyval)
-            })
-            .collect()
-        })
-    }
-
     /// Its name for use in SQL, without a modifier.
     pub fn name(&self) -> String {
         scratch(|| unsafe { text::from_c(pg_sys::format_type_with_typemod(self.oid, -1)).unwrap_or_default() })

@@ -139,6 +139,36 @@ impl Value {
         bytes.get(HEADER..size).unwrap_or_default()
     }
 
+    /// The type and value of each field of a row.
+    fn typed_fields(&self) -> Vec<(Oid, Self)> {
+        unsafe {
+            let header = self.datum().cast_mut_ptr::<pg_sys::HeapTupleHeaderData>();
+            let kind = (*header).t_choice.t_datum;
+            let desc = pg_sys::lookup_rowtype_tupdesc(kind.datum_typeid, kind.datum_typmod);
+            let attributes = super::attributes(desc);
+            let mut tuple = pg_sys::HeapTupleData { t_len: (HEADER + self.contents().len()) as u32, t_data: header, ..Default::default() };
+            let (mut datums, mut nulls) = (vec![Datum::null(); attributes.len()], vec![false; attributes.len()]);
+            pg_sys::heap_deform_tuple(&mut tuple, desc, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let live = attributes.iter().zip(datums.into_iter().zip(nulls)).filter(|(attribute, _)| !attribute.attisdropped);
+            let fields = live.map(|(a, (datum, null))| (a.atttypid, Self::copy(datum, null, a.attlen, a.attbyval))).collect();
+            if (*desc).tdrefcount >= 0 {
+                pg_sys::DecrTupleDescRefCount(desc);
+            }
+            fields
+        }
+    }
+
+    /// The fields of a value of a composite type.
+    pub fn fields(&self) -> Vec<Self> {
+        self.typed_fields().into_iter().map(|field| field.1).collect()
+    }
+
+    /// The fields of a row, if they have these types.
+    pub fn fields_of_types(&self, types: impl Iterator<Item = Oid>) -> Option<Vec<Self>> {
+        let fields = self.typed_fields();
+        fields.iter().map(|field| field.0).eq(types).then(|| fields.into_iter().map(|field| field.1).collect())
+    }
+
     /// The string of a `text`.
     pub fn text(&self) -> Option<String> {
         (!self.is_null()).then(|| text::decode(self.contents()))

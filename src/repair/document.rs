@@ -14,7 +14,7 @@ use crate::pg::jsonb::{self, Json};
 pub struct Offers<'a, 's> {
     ground: &'a Ground<'s>,
     /// Where several rules offer an action, the one that calls for it in this repair.
-    chosen: FxHashMap<Atom, &'s str>,
+    chosen: FxHashMap<Atom, u32>,
 }
 
 impl<'a, 's> Offers<'a, 's> {
@@ -24,14 +24,18 @@ impl<'a, 's> Offers<'a, 's> {
         if atoms.iter().any(|&atom| ground.change(atom).shared) {
             let reasons = aic_engine::explain(&ground.program, atoms, ground.grounder.budget);
             let offered = reasons.iter().filter(|reason| reason.offered && ground.change(reason.atom).shared);
-            chosen.extend(offered.filter_map(|reason| Some((reason.atom, ground.rule(reason.rule?)?.name.as_str()))));
+            chosen.extend(offered.filter_map(|reason| Some((reason.atom, ground.rule_index(reason.rule?)? as u32))));
         }
         Self { ground, chosen }
     }
 
-    pub fn rule(&self, atom: Atom) -> Option<&'s str> {
-        let first = || self.ground.change(atom).rank.map(|rank| self.ground.grounder.set.rules[rank.0 as usize].name.as_str());
-        self.chosen.get(&atom).copied().or_else(first)
+    /// An index into the set's rules.
+    pub fn index(&self, atom: Atom) -> Option<u32> {
+        self.chosen.get(&atom).copied().or(self.ground.change(atom).rank.map(|rank| rank.0))
+    }
+
+    fn rule(&self, atom: Atom) -> Option<&'s str> {
+        self.index(atom).map(|index| self.ground.grounder.set.rules[index as usize].name.as_str())
     }
 }
 

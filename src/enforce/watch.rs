@@ -1,0 +1,129 @@
+//! Notes the writes that can start a violation: new rows of a positive literal, lost rows of a negated one.
+
+use std::rc::Rc;
+
+use super::journal::{self, Content};
+use crate::bind::{Depth, Set};
+use crate::catalog::{self, cache};
+use crate::error::{Error, Limit, Result};
+use crate::pg::query::Query;
+use crate::pg::trigger::Firing;
+use crate::pg::{Oid, Value, memory, names, session};
+use crate::settings;
+
+/// Beyond this, reading the tables at commit is cheaper than looking up each row.
+const WORTH_KEEPING: usize = 64 << 20;
+
+/// Collects the rows of one statement.
+struct Collector<'s> {
+    set: &'s Set,
+    table: usize,
+    /// New rows and lost rows, if the rules care for them.
+    values: [Option<Vec<Value>>; 2],
+    start: usize,
+    room: usize,
+}
+
+impl<'s> Collector<'s> {
+    fn new(set: &'s Set, table: usize) -> Self {
+        let half = settings::memory_limit() / 2;
+        let limit = if set.stored.enforcement.validate { WORTH_KEEPING.min(half / 2) } else { half };
+        let values = [false, true].map(|negated| set.has_literal(table, negated).then(Vec::new));
+        Self { set, table, values, start: memory::allocated(), room: limit.saturating_sub(journal::bytes()) }
+    }
+
+    fn bytes(&self) -> usize {
+        memory::allocated().saturating_sub(self.start)
+    }
+
+    fn is_full(&self) -> bool {
+        self.bytes() > self.room
+    }
+
+    fn add(&mut self, lost: bool, row: &[Value]) {
+        if let Some(values) = &mut self.values[usize::from(lost)] {
+            // A row of no columns still counts.
+            values.extend_from_slice(if row.is_empty() { &[Value::Null] } else { row });
+        }
+    }
+
+    fn finish(self) -> Result<()> {
+        if self.is_full() {
+            return everything(self.set, || Error::Limit(Limit::Memory).detail("With validate => false, every changed row is kept until the commit."));
+        }
+        let mut bytes = self.bytes();
+        for (values, lost) in self.values.into_iter().zip([false, true]) {
+            if let Some(values) = values.filter(|values| !values.is_empty()) {
+                journal::add(self.set, Content::Rows { table: self.table, lost, values: Rc::new(values) }, std::mem::take(&mut bytes));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Has the commit check the whole set. That cannot tell old violations from new ones.
+pub fn everything(set: &Set, unless_validated: impl FnOnce() -> Error) -> Result<()> {
+    if !set.stored.enforcement.validate {
+        return Err(unless_validated());
+    }
+    journal::add(set, Content::Everything, 0);
+    Ok(())
+}
+
+/// Runs for each statement on a watched table.
+pub fn statement(firing: &Firing) -> Result<()> {
+    let Some(name) = firing.argument().filter(|_| !firing.is_empty()) else { return Ok(()) };
+    let Some(set) = cache::get(&name, Depth::Whole, |_| Ok(()))?.filter(|set| set.stored.is_enforced()) else { return Ok(()) };
+    let Some(table) = set.table_of(firing.table()) else { return Ok(()) };
+    // TRUNCATE's rows are read before it, and checked after it.
+    if firing.is_before() {
+        return relation(&set, table, firing.table(), true);
+    }
+    if firing.is_truncate() || journal::has_overflowed(&set) {
+        return journal::queue_check();
+    }
+    let positions: Vec<_> = set.tables[table].kept_columns().map(|column| firing.position(&column.name, column.ty.oid)).collect();
+    let reads_places = set.tables[table].kept_columns().any(|column| column.number < 0);
+    let (mut old_rows, mut new_rows, mut collector) = (firing.old_rows(), firing.new_rows(), Collector::new(&set, table));
+    let (mut old, mut new) = (Vec::new(), Vec::new());
+    while !collector.is_full() {
+        session::check_interrupts();
+        let has_old = old_rows.as_mut().is_some_and(|rows| rows.read(&positions, &mut old));
+        let has_new = new_rows.as_mut().is_some_and(|rows| rows.read(&positions, &mut new));
+        if !has_old && !has_new {
+            break;
+        }
+        let is_unchanged = has_old && has_new && old == new && !reads_places;
+        if has_old && !is_unchanged {
+            collector.add(true, &old);
+        }
+        // Any change of its row brings an old violation back.
+        if has_new && !(is_unchanged && set.stored.enforcement.validate) {
+            collector.add(false, &new);
+        }
+    }
+    drop((old_rows, new_rows));
+    collector.finish()?;
+    journal::queue_check()
+}
+
+/// Notes all rows of one table or partition as new, or as lost. The caller queues the check.
+pub fn relation(set: &Set, table: usize, relation: Oid, lost: bool) -> Result<()> {
+    if !set.has_literal(table, lost) || journal::has_overflowed(set) {
+        return Ok(());
+    }
+    let Some(name) = names::table_name(relation).filter(|_| !set.stored.enforcement.validate) else {
+        let unknown = || Error::Unsupported(format!("rule set \"{}\" cannot tell which rows this command removes", set.name())).hint("Drop the partition first, with DROP TABLE.");
+        return everything(set, unknown);
+    };
+    let own = &set.tables[table];
+    let columns: Vec<&str> = own.kept_columns().map(|column| column.quoted.as_str()).collect();
+    let (_catalog, mut collector) = (catalog::enter(), Collector::new(set, table));
+    Query::read(&format!("SELECT {} FROM ONLY {name}", columns.join(", "))).expect(&own.kept_columns().map(|column| column.ty).collect::<Vec<_>>()).each(|row| {
+        if !collector.is_full() {
+            collector.add(lost, row);
+        }
+        Ok(())
+    })?;
+    collector.finish()
+}
