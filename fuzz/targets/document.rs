@@ -31,8 +31,5 @@ fn compare(document: &Document, json: &Value) {
 
 fn object(values: &Values) -> Value {
     let read = |text| serde_json::from_str::<Value>(text).expect("a JSON value");
-    values
-        .iter()
-        .map(|(column, value)| (column.clone(), read(value.get())))
-        .collect()
+    values.iter().map(|(column, value)| (column.clone(), read(value.get()))).collect()
 }

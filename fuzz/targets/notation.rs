@@ -8,11 +8,7 @@ use aic_engine::{Limits, Request, Semantics};
 const FACTS: [&str; 2] = ["a", "p(1,b)"];
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let limits = Limits {
-        memory: 1 << 20,
-        steps: 20_000,
-        ..Limits::default()
-    };
+    let limits = Limits { memory: 1 << 20, steps: 20_000, ..Limits::default() };
     let repairs = |program: &str| {
         let request = Request::One(Semantics::Justified);
         match solve(&FACTS, program, request, Some(8), limits) {

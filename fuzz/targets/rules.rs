@@ -24,10 +24,7 @@ fn check(set: &RuleSet) {
 
         expressions(rule).for_each(|span| stays_in_parentheses(span.of(&set.source)));
         for action in &rule.actions {
-            assert_eq!(
-                rule.literals[action.literal].negated,
-                action.op == Op::Insert
-            );
+            assert_eq!(rule.literals[action.literal].negated, action.op == Op::Insert);
         }
         for literal in &rule.literals {
             let written = name_chain(&quote_name(literal.name()), 0);
@@ -43,11 +40,7 @@ fn expressions(rule: &Rule) -> impl Iterator<Item = Span> {
     let matches = rule.literals.iter().flat_map(|literal| &literal.matches);
     let values = rule.actions.iter().flat_map(|action| &action.values);
     let filters = rule.literals.iter().filter_map(|literal| literal.filter);
-    matches
-        .chain(values)
-        .map(|pair| pair.value)
-        .chain(filters)
-        .chain(rule.condition)
+    matches.chain(values).map(|pair| pair.value).chain(filters).chain(rule.condition)
 }
 
 fn stays_in_parentheses(sql: &str) {

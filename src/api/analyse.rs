@@ -22,7 +22,9 @@ const MOST_DIGITS: u64 = 131_072;
 pub fn conflicts(call: &Call) -> Result<Value> {
     let (set, request, most) = (super::rule_set(call, 0)?, super::semantics(call, 1)?, call.limit(2, "max_repairs")?);
     repair::refuse_weak(request, "aic_conflicts")?;
-    call.rows(|rows| set.run(|| repair::solve(&set, request, Fallback::Minimal, |solved| list_conflicts(solved, most, rows))))
+    call.rows(|rows| {
+        set.run(|| repair::solve(&set, request, Fallback::Minimal, |solved| list_conflicts(solved, most, rows)))
+    })
 }
 
 fn list_conflicts(solved: &mut Solved, most: Option<usize>, rows: &Rows) -> Result<()> {
@@ -41,7 +43,9 @@ fn list_conflicts(solved: &mut Solved, most: Option<usize>, rows: &Rows) -> Resu
         rules.sort_unstable();
         rules.dedup();
         let listing = solved.search.cheapest_of(conflict, most)?;
-        let repairs = jsonb::array(listing.repairs.len(), |at| document::write(solved, &listing.repairs[at], true).map(Json::Stored))?;
+        let repairs = jsonb::array(listing.repairs.len(), |at| {
+            document::write(solved, &listing.repairs[at], true).map(Json::Stored)
+        })?;
         let mut problem = None;
         if listing.repairs.is_empty() && !listing.more {
             let known: &Diagnosis = match &mut diagnosis {
@@ -50,8 +54,16 @@ fn list_conflicts(solved: &mut Solved, most: Option<usize>, rows: &Rows) -> Resu
             };
             problem = Some(known.problem(solved, conflict)?);
         }
-        let rules = names.entry(rules).or_insert_with_key(|rules| Value::from_texts(&rules.iter().map(|&rule| &ground.grounder.set.rules[rule].name).collect::<Vec<_>>()));
-        rows.add(&[Value::from_int(conflict as i64 + 1), Value::from_int(violations), rules.clone(), repairs, Value::from_optional_text(problem.as_deref())]);
+        let rules = names.entry(rules).or_insert_with_key(|rules| {
+            Value::from_texts(&rules.iter().map(|&rule| &ground.grounder.set.rules[rule].name).collect::<Vec<_>>())
+        });
+        rows.add(&[
+            Value::from_int(conflict as i64 + 1),
+            Value::from_int(violations),
+            rules.clone(),
+            repairs,
+            Value::from_optional_text(problem.as_deref()),
+        ]);
         ground.grounder.budget.tick()?;
     }
     Ok(())
@@ -63,7 +75,9 @@ pub fn count_repairs(call: &Call) -> Result<Value> {
         let count = repair::solve(&set, request, Fallback::Minimal, |solved| Ok(solved.search.count()?))?;
         let digits = (count.bits() as f64 * std::f64::consts::LOG10_2) as u64;
         if digits >= MOST_DIGITS {
-            let error = Error::TooLarge(format!("the number of repairs has about {digits} digits, more than a numeric can hold"));
+            let error = Error::TooLarge(format!(
+                "the number of repairs has about {digits} digits, more than a numeric can hold"
+            ));
             return Err(error.hint("aic_conflicts shows the decisions that multiply to it."));
         }
         Ok(Type::plain(types::NUMERIC).input(&count.to_string()))
@@ -79,8 +93,15 @@ pub fn check(call: &Call) -> Result<Value> {
             let budget = Budget::new();
             let given = given::read(&set, &budget, &document, Reach::Everything)?;
             Semantics::ALL.into_iter().try_for_each(|semantics| {
-                let reason = given.as_ref().map_or_else(|foreign| Ok(Some(foreign.0.clone())), |given| given.flaw(semantics, document.partial))?;
-                Ok(rows.add(&[Value::from_text(semantics.name()), Value::from_bool(reason.is_none()), Value::from_optional_text(reason.as_deref())]))
+                let reason = given.as_ref().map_or_else(
+                    |foreign| Ok(Some(foreign.0.clone())),
+                    |given| given.flaw(semantics, document.partial),
+                )?;
+                Ok(rows.add(&[
+                    Value::from_text(semantics.name()),
+                    Value::from_bool(reason.is_none()),
+                    Value::from_optional_text(reason.as_deref()),
+                ]))
             })
         })
     })
@@ -91,7 +112,8 @@ pub fn explain(call: &Call) -> Result<Value> {
     let set = cache::for_caller(&document.rule_set)?;
     let lines = set.run(|| {
         let (budget, reach) = (Budget::new(), Reach::of(given::semantics(&set, &document)?));
-        let given = given::read(&set, &budget, &document, reach)?.map_err(|foreign| given::not_a_repair(&set, &document.semantics, &foreign.0))?;
+        let given = given::read(&set, &budget, &document, reach)?
+            .map_err(|foreign| given::not_a_repair(&set, &document.semantics, &foreign.0))?;
         repair::explain::explain(&given, format)
     })?;
     call.rows(|rows| Ok(lines.iter().for_each(|line| rows.add(&[Value::from_text(line)]))))
@@ -108,7 +130,9 @@ pub fn possible(call: &Call) -> Result<Value> {
 fn answer(call: &Call, quantifier: Quantifier) -> Result<Value> {
     let (ty, set, request) = (call.argument_type(0), super::rule_set(call, 1)?, super::semantics(call, 2)?);
     if !names::is_table(ty.table()) {
-        return Err(Error::BadArgument(format!("{} is not the row type of a table", ty.name())).hint("Pass NULL::some_table."));
+        return Err(
+            Error::BadArgument(format!("{} is not the row type of a table", ty.name())).hint("Pass NULL::some_table.")
+        );
     }
     crate::pg::lock::table_definition(ty.table());
     let list = |rows: &Rows, solved: &mut Solved| match solved.search.is_repairable()? {

@@ -25,13 +25,23 @@ fn each_rule(set: &Set, mut work: impl FnMut(&Rule) -> Result<()>) -> Result<()>
 pub fn audit(call: &Call) -> Result<Value> {
     let all = || -> Result<Vec<String>> {
         let all = cache::names()?;
-        Ok(all.iter().filter(|(_, owner)| session::has_rights_of(session::current_role(), (*owner).into())).map(|(name, _)| name.clone()).collect())
+        Ok(all
+            .iter()
+            .filter(|(_, owner)| session::has_rights_of(session::current_role(), (*owner).into()))
+            .map(|(name, _)| name.clone())
+            .collect())
     };
     let names = call.optional(0).text().map_or_else(all, |name| Ok(vec![name]))?;
     call.rows(|rows| {
         names.iter().try_for_each(|name| {
             let set = cache::for_caller(name)?;
-            each_rule(&set, |rule| Ok(rows.add(&[Value::from_text(name), Value::from_text(&rule.name), Query::read(&sql::violations(&set, rule, COUNT)?).value()?])))
+            each_rule(&set, |rule| {
+                Ok(rows.add(&[
+                    Value::from_text(name),
+                    Value::from_text(&rule.name),
+                    Query::read(&sql::violations(&set, rule, COUNT)?).value()?,
+                ]))
+            })
         })
     })
 }
@@ -43,11 +53,20 @@ pub fn violations(call: &Call) -> Result<Value> {
             let row = |literal: usize| {
                 // A revision rule may leave two literals with one name.
                 let name = &rule.literals[literal].name;
-                let twins = rule.positives().filter(|&other| other < literal && rule.literals[other].name == *name).count();
+                let twins =
+                    rule.positives().filter(|&other| other < literal && rule.literals[other].name == *name).count();
                 let name = if twins == 0 { name.clone() } else { format!("{name}_{}", twins + 1) };
-                format!(" OPERATOR(pg_catalog.||) pg_catalog.jsonb_build_object({}, {}.*)", names::quote_literal(&name), sql::alias(literal))
+                format!(
+                    " OPERATOR(pg_catalog.||) pg_catalog.jsonb_build_object({}, {}.*)",
+                    names::quote_literal(&name),
+                    sql::alias(literal)
+                )
             };
-            let query = sql::violations(&set, rule, &format!("'{{}}'::pg_catalog.jsonb{}", rule.positives().map(row).collect::<String>()))?;
+            let query = sql::violations(
+                &set,
+                rule,
+                &format!("'{{}}'::pg_catalog.jsonb{}", rule.positives().map(row).collect::<String>()),
+            )?;
             Query::read(&left.map_or(query.clone(), |left| format!("{query} LIMIT {left}"))).each(|row| {
                 left = left.map(|left| left - 1);
                 Ok(rows.add(&[Value::from_text(&rule.name), row[0].clone()]))
@@ -58,7 +77,11 @@ pub fn violations(call: &Call) -> Result<Value> {
 
 pub fn queries(call: &Call) -> Result<Value> {
     let set = super::rule_set(call, 0)?;
-    call.rows(|rows| each_rule(&set, |rule| Ok(rows.add(&[Value::from_text(&rule.name), Value::from_text(&sql::violations(&set, rule, COUNT)?)]))))
+    call.rows(|rows| {
+        each_rule(&set, |rule| {
+            Ok(rows.add(&[Value::from_text(&rule.name), Value::from_text(&sql::violations(&set, rule, COUNT)?)]))
+        })
+    })
 }
 
 pub fn ground(call: &Call) -> Result<Value> {
@@ -67,7 +90,9 @@ pub fn ground(call: &Call) -> Result<Value> {
         set.run(|| {
             let budget = Budget::new();
             let ground = Grounder::ground(&set, &budget, repair::reach(&repair::candidates(&set, request)?))?;
-            review::ground_rules(&ground, |rule, body, head| rows.add(&[Value::from_optional_text(rule), Value::from_texts(&body), Value::from_texts(&head)]))
+            review::ground_rules(&ground, |rule, body, head| {
+                rows.add(&[Value::from_optional_text(rule), Value::from_texts(&body), Value::from_texts(&head)])
+            })
         })
     })
 }

@@ -52,14 +52,16 @@ pub fn drop(call: &Call) -> Result<Value> {
 }
 
 pub fn enforce(call: &Call) -> Result<Value> {
-    let (name, mode, on_tie) = (call.text(0, "rule_set")?, call.text(1, "mode")?.to_lowercase(), call.text(3, "on_tie")?.to_lowercase());
+    let (name, mode, on_tie) =
+        (call.text(0, "rule_set")?, call.text(1, "mode")?.to_lowercase(), call.text(3, "on_tie")?.to_lowercase());
     let unknown = || Error::BadArgument(format!("unknown mode \"{mode:.64}\"")).hint("Use repair, reject or off.");
     let mode = Mode::ALL.into_iter().find(|own| own.name() == mode).ok_or_else(unknown)?;
     if !["error", "first"].contains(&on_tie.as_str()) {
         return Err(Error::BadArgument(format!("unknown on_tie \"{on_tie:.64}\"")).hint("Use error or first."));
     }
     crate::repair::refuse_weak(super::semantics(call, 2)?, "aic_enforce")?;
-    let (semantics, max_actions, validate) = (call.text(2, "semantics")?.to_lowercase(), call.limit(4, "max_actions")?, call.flag(5, "validate")?);
+    let (semantics, max_actions, validate) =
+        (call.text(2, "semantics")?.to_lowercase(), call.limit(4, "max_actions")?, call.flag(5, "validate")?);
     session::require_writable(c"aic_enforce()");
     let mut stored = locked(&name)?.ok_or_else(|| sets::missing(&name))?;
     stored.enforcement = Enforcement { mode, semantics, on_tie, max_actions, validate };

@@ -55,6 +55,8 @@ fn semantics(call: &Call, index: usize) -> Result<Request> {
 }
 
 fn notice_more(listed: usize) {
-    let hint = Some("Raise max_repairs to list more. aic_count_repairs counts them, and aic_conflicts shows the decisions.".into());
+    let hint = Some(
+        "Raise max_repairs to list more. aic_count_repairs counts them, and aic_conflicts shows the decisions.".into(),
+    );
     Report { hint, ..Report::new("00000", format!("there are more repairs than the {listed} listed")) }.notice();
 }

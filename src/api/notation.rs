@@ -33,7 +33,10 @@ pub fn solve(call: &Call) -> Result<Value> {
 
 pub fn rewrite(call: &Call) -> Result<Value> {
     let (program, form, atoms) = (call.text(0, "program")?, call.text(1, "form")?, texts(call, 2, "atoms")?);
-    let unknown = || Error::BadArgument(format!("unknown form \"{form:.64}\"")).hint(format!("Use one of: {}.", Form::NAMES.join(", ")));
+    let unknown = || {
+        Error::BadArgument(format!("unknown form \"{form:.64}\""))
+            .hint(format!("Use one of: {}.", Form::NAMES.join(", ")))
+    };
     let (form, atoms) = (Form::parse(&form).ok_or_else(unknown)?, atoms.iter().map(String::as_str).collect::<Vec<_>>());
     Ok(Value::from_text(&notation::rewrite(&program, form, &atoms, Budget::new().limits())?))
 }

@@ -30,17 +30,30 @@ pub fn repairs(call: &Call) -> Result<Value> {
 
 pub fn actions(call: &Call) -> Result<Value> {
     // It reads no data, so it can show what an empty listing gave.
-    let actions = Some(call.optional(0)).filter(|json| !json.is_null()).map(|json| given::parse(&json)).transpose()?.map(|document| document.actions);
+    let actions = Some(call.optional(0))
+        .filter(|json| !json.is_null())
+        .map(|json| given::parse(&json))
+        .transpose()?
+        .map(|document| document.actions);
     let object = |values: &Values| {
-        let fields: Vec<String> = values.iter().map(|(name, json)| format!("{}: {json}", serde_json::Value::from(name.as_str()))).collect();
+        let fields: Vec<String> =
+            values.iter().map(|(name, json)| format!("{}: {json}", serde_json::Value::from(name.as_str()))).collect();
         Type::plain(types::JSONB).input(&format!("{{{}}}", fields.join(", ")))
     };
     call.rows(|rows| {
         actions.iter().flatten().try_for_each(|action| {
             session::check_interrupts();
             let set = if action.op == Op::Update { object(&action.set) } else { Value::Null };
-            let (rule, sql) = (Value::from_optional_text(action.rule.as_deref()), Value::from_text(&review::sql(action)?));
-            Ok(rows.add(&[Value::from_text(action.op.name()), Value::from_text(&action.table), object(&action.row), set, rule, sql]))
+            let (rule, sql) =
+                (Value::from_optional_text(action.rule.as_deref()), Value::from_text(&review::sql(action)?));
+            Ok(rows.add(&[
+                Value::from_text(action.op.name()),
+                Value::from_text(&action.table),
+                object(&action.row),
+                set,
+                rule,
+                sql,
+            ]))
         })
     })
 }
@@ -57,7 +70,8 @@ pub fn apply(call: &Call) -> Result<Value> {
 }
 
 pub fn apply_best(call: &Call) -> Result<Value> {
-    let (name, request, skip) = (call.text(0, "rule_set")?, super::semantics(call, 1)?, call.flag(2, "skip_unrepairable")?);
+    let (name, request, skip) =
+        (call.text(0, "rule_set")?, super::semantics(call, 1)?, call.flag(2, "skip_unrepairable")?);
     session::require_writable(c"aic_apply_best()");
     Ok(applied(call, apply::best(&*apply::locked_set(&name)?, request, skip)?))
 }

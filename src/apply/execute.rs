@@ -37,12 +37,22 @@ pub fn execute(set: &Set, plan: &Plan, occasion: Occasion) -> Result<Applied> {
     let (caller, mut actions, mut counts) = (session::current_role(), Actions::new(), [0; 3]);
     let steps: Vec<(&Step, &Vec<Item>)> = plan.steps.iter().collect();
     set.run_writing(|| {
-        let mut statements = steps.chunk_by(|a, b| a.0.late == b.0.late).flat_map(|steps| steps.chunks(STEPS_IN_A_STATEMENT));
-        statements.try_for_each(|steps| report::amend(|| statement(set, steps, &mut actions), |report| translate(report, occasion)))?;
+        let mut statements =
+            steps.chunk_by(|a, b| a.0.late == b.0.late).flat_map(|steps| steps.chunks(STEPS_IN_A_STATEMENT));
+        statements.try_for_each(|steps| {
+            report::amend(|| statement(set, steps, &mut actions), |report| translate(report, occasion))
+        })?;
         if occasion == Occasion::Call { refuse_deferred_code(set, caller) } else { Ok(()) }
     })?;
     steps.iter().for_each(|(step, items)| counts[step.op as usize] += items.len() as i64);
-    let entry = Entry { set: &set.stored, by: caller, at_commit: occasion == Occasion::Commit, semantics: plan.semantics.as_deref(), cost: plan.cost, undoes: plan.undoes };
+    let entry = Entry {
+        set: &set.stored,
+        by: caller,
+        at_commit: occasion == Occasion::Commit,
+        semantics: plan.semantics.as_deref(),
+        cost: plan.cost,
+        undoes: plan.undoes,
+    };
     Ok(Applied { log_id: Some(entry.write(actions)?), counts, cost: plan.cost })
 }
 
@@ -57,8 +67,18 @@ fn translate(report: &mut Report, occasion: Occasion) {
     }
     if is_constraint && is_ours {
         let cause = std::mem::take(report);
-        let error = if lost_a_race { Error::Concurrent } else { Error::Stale(format!("the changes could not be applied: {}", cause.message)) };
-        *report = Report { detail: cause.detail, constraint: cause.constraint, schema: cause.schema, table: cause.table, ..error.into() };
+        let error = if lost_a_race {
+            Error::Concurrent
+        } else {
+            Error::Stale(format!("the changes could not be applied: {}", cause.message))
+        };
+        *report = Report {
+            detail: cause.detail,
+            constraint: cause.constraint,
+            schema: cause.schema,
+            table: cause.table,
+            ..error.into()
+        };
     }
 }
 
@@ -68,20 +88,33 @@ fn refuse_deferred_code(set: &Set, caller: Oid) -> Result<()> {
     if cfg!(feature = "pg18") || session::has_rights_of(set.stored.owner(), caller) {
         return Ok(());
     }
-    let Some(table) = crate::catalog::facts::tables_with_deferred_code()?.into_iter().find(|&table| trigger::is_pending_on(table)) else { return Ok(()) };
+    let Some(table) =
+        crate::catalog::facts::tables_with_deferred_code()?.into_iter().find(|&table| trigger::is_pending_on(table))
+    else {
+        return Ok(());
+    };
     let table = crate::pg::names::table_name(table).map(|name| name.to_string()).unwrap_or_default();
-    let error = Error::Forbidden(format!("a deferred trigger on {table} would run with your rights instead of the rule set owner's"));
+    let error = Error::Forbidden(format!(
+        "a deferred trigger on {table} would run with your rights instead of the rule set owner's"
+    ));
     Err(error.hint(format!("Run SET ROLE {} first.", crate::pg::names::quote(&session::role_name(set.stored.owner())))))
 }
 
 fn batch(number: usize, table: &Table, step: &Step, items: &[Item]) -> Batch {
     let fixed = [types::INT4, types::OID, types::TID].map(Type::plain);
-    let mut batch = Batch::new(&format!("batch{number}"), &fixed.into_iter().chain(step.columns.iter().map(|&column| table.columns[column].ty)).collect::<Vec<_>>());
+    let mut batch = Batch::new(
+        &format!("batch{number}"),
+        &fixed.into_iter().chain(step.columns.iter().map(|&column| table.columns[column].ty)).collect::<Vec<_>>(),
+    );
     let mut row = Vec::new();
     for (item, at) in items.iter().zip(0..) {
         session::check_interrupts();
         row.clear();
-        row.extend([Value::from_int(at), item.place.tableoid(), item.place.ctid()].into_iter().chain(item.values.iter().cloned()));
+        row.extend(
+            [Value::from_int(at), item.place.tableoid(), item.place.ctid()]
+                .into_iter()
+                .chain(item.values.iter().cloned()),
+        );
         batch.add(&row);
     }
     if table.is_foreign { batch } else { batch.driving() }
@@ -90,17 +123,38 @@ fn batch(number: usize, table: &Table, step: &Step, items: &[Item]) -> Batch {
 /// The step as a query that returns each item's number and its whole row.
 fn step_sql(number: usize, table: &Table, step: &Step) -> (String, Option<String>) {
     let (name, batch) = (table.sql(), format!("batch{number} b"));
-    let (at_place, row) = ("WHERE t.ctid OPERATOR(pg_catalog.=) b.c2 AND t.tableoid OPERATOR(pg_catalog.=) b.c1", "ROW(t.*)");
-    let list = |each: &dyn Fn(&str, usize) -> String| step.columns.iter().zip(3..).map(|(&column, at)| each(&table.columns[column].quoted, at)).collect::<Vec<_>>().join(", ");
+    let (at_place, row) =
+        ("WHERE t.ctid OPERATOR(pg_catalog.=) b.c2 AND t.tableoid OPERATOR(pg_catalog.=) b.c1", "ROW(t.*)");
+    let list = |each: &dyn Fn(&str, usize) -> String| {
+        step.columns
+            .iter()
+            .zip(3..)
+            .map(|(&column, at)| each(&table.columns[column].quoted, at))
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
     match step.op {
         Op::Delete => (format!("DELETE FROM {name} t USING {batch} {at_place} RETURNING b.c0, {row}"), None),
         Op::Update => (
-            format!("UPDATE {name} t SET {} FROM {batch} {at_place} RETURNING b.c0, {row}", list(&|column, at| format!("{column} = b.c{at}"))),
+            format!(
+                "UPDATE {name} t SET {} FROM {batch} {at_place} RETURNING b.c0, {row}",
+                list(&|column, at| format!("{column} = b.c{at}"))
+            ),
             Some(format!("SELECT {number}, true, b.c0, {row} FROM {name} t, {batch} {at_place}")),
         ),
         Op::Insert => {
-            let columns = if step.columns.is_empty() { String::new() } else { format!("({}) OVERRIDING SYSTEM VALUE", list(&|column, _| column.into())) };
-            (format!("INSERT INTO {name} AS t {columns} SELECT {} FROM {batch} RETURNING NULL::pg_catalog.int4, {row}", list(&|_, at| format!("b.c{at}"))), None)
+            let columns = if step.columns.is_empty() {
+                String::new()
+            } else {
+                format!("({}) OVERRIDING SYSTEM VALUE", list(&|column, _| column.into()))
+            };
+            (
+                format!(
+                    "INSERT INTO {name} AS t {columns} SELECT {} FROM {batch} RETURNING NULL::pg_catalog.int4, {row}",
+                    list(&|_, at| format!("b.c{at}"))
+                ),
+                None,
+            )
         }
     }
 }
@@ -117,39 +171,56 @@ fn statement(set: &Set, steps: &[(&Step, &Vec<Item>)], actions: &mut Actions) ->
         reads.extend(old_rows.into_iter().chain([format!("SELECT {number}, false, * FROM step{number}")]));
     }
     let (runtime, mut done, mut old_rows) = (Runtime::default(), vec![0; steps.len()], Vec::new());
-    Query::write(&format!("WITH {} {}", writes.join(", "), reads.join(" UNION ALL "))).batches(&batches).each(|returned| {
-        let number = returned[0].int().unwrap_or_default() as usize;
-        let ((step, items), at) = (steps[number], returned[2].int().map_or(done[number], |at| at as usize));
-        let table = &set.tables[step.table];
-        let row = returned[3].fields_of_types(table.live().iter().map(|column| column.ty.oid)).ok_or(Error::TableChanged)?;
-        let json = values::object(table, row.iter().enumerate()).store()?;
-        if returned[1].is_true() {
-            old_rows.resize(items.len(), Value::Null);
-            old_rows[at] = json;
-            return Ok(());
-        }
-        let item = items.get(at).ok_or_else(|| interfered(table, step.op))?;
-        if !step.columns.iter().zip(&item.values).all(|(&column, value)| table.columns[column].same(&runtime, &row[column], value)) {
-            return Err(interfered(table, step.op));
-        }
-        let (old, new) = match step.op {
-            Op::Delete => (json, Value::Null),
-            Op::Insert => (Value::Null, json),
-            Op::Update => (old_rows.get_mut(at).map(std::mem::take).unwrap_or_default(), json),
-        };
-        actions.add(step.op, table.sql(), item.rule.map(|rule| set.rules[rule as usize].name.as_str()), old, new);
-        done[number] += 1;
-        Ok(())
-    })?;
+    Query::write(&format!("WITH {} {}", writes.join(", "), reads.join(" UNION ALL "))).batches(&batches).each(
+        |returned| {
+            let number = returned[0].int().unwrap_or_default() as usize;
+            let ((step, items), at) = (steps[number], returned[2].int().map_or(done[number], |at| at as usize));
+            let table = &set.tables[step.table];
+            let row = returned[3]
+                .fields_of_types(table.live().iter().map(|column| column.ty.oid))
+                .ok_or(Error::TableChanged)?;
+            let json = values::object(table, row.iter().enumerate()).store()?;
+            if returned[1].is_true() {
+                old_rows.resize(items.len(), Value::Null);
+                old_rows[at] = json;
+                return Ok(());
+            }
+            let item = items.get(at).ok_or_else(|| interfered(table, step.op))?;
+            if !step
+                .columns
+                .iter()
+                .zip(&item.values)
+                .all(|(&column, value)| table.columns[column].same(&runtime, &row[column], value))
+            {
+                return Err(interfered(table, step.op));
+            }
+            let (old, new) = match step.op {
+                Op::Delete => (json, Value::Null),
+                Op::Insert => (Value::Null, json),
+                Op::Update => (old_rows.get_mut(at).map(std::mem::take).unwrap_or_default(), json),
+            };
+            actions.add(step.op, table.sql(), item.rule.map(|rule| set.rules[rule as usize].name.as_str()), old, new);
+            done[number] += 1;
+            Ok(())
+        },
+    )?;
     match steps.iter().zip(done).find(|((_, items), done)| items.len() != *done) {
         // The transaction's own snapshot may not show a row that the plan saw.
-        Some(((step, _), _)) if session::keeps_snapshot() && step.op != Op::Insert && !set.tables[step.table].has_triggers => Err(Error::Concurrent),
+        Some(((step, _), _))
+            if session::keeps_snapshot() && step.op != Op::Insert && !set.tables[step.table].has_triggers =>
+        {
+            Err(Error::Concurrent)
+        }
         Some(((step, _), _)) => Err(interfered(&set.tables[step.table], step.op)),
         None => Ok(()),
     }
 }
 
 fn interfered(table: &Table, op: Op) -> Error {
-    let error = Error::Stale(format!("{} on {} did not have the listed effect, so nothing was changed", op.name().to_uppercase(), table.sql()));
+    let error = Error::Stale(format!(
+        "{} on {} did not have the listed effect, so nothing was changed",
+        op.name().to_uppercase(),
+        table.sql()
+    ));
     error.hint("A trigger on the table skipped a row or changed its values.")
 }

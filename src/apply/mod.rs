@@ -22,7 +22,12 @@ use crate::repair::{self, Fallback, Solved, describe, given, problem};
 
 /// Makes other writers of the set's tables wait, and of those that its keys cascade to.
 pub fn lock_tables(set: &Set) {
-    let cascades = |table: usize| set.rules.iter().any(|rule| rule.origin != Origin::Written && rule.actions.iter().any(|action| rule.literals[action.literal].table == table));
+    let cascades = |table: usize| {
+        set.rules.iter().any(|rule| {
+            rule.origin != Origin::Written
+                && rule.actions.iter().any(|action| rule.literals[action.literal].table == table)
+        })
+    };
     let tables = set.tables.iter().enumerate().filter(|(index, table)| table.named || cascades(*index));
     let mut relations: Vec<Oid> = tables.flat_map(|(_, table)| table.all_relations()).collect();
     relations.sort_by_key(|oid| oid.to_u32());
@@ -48,9 +53,15 @@ fn confirm(set: &Set, plan: &Plan) -> Result<()> {
     let (_snapshot, budget) = (Snapshot::latest(), Budget::new());
     let mut grounder = Grounder::new(set, &budget, Reach::Heads);
     grounder.find_violations()?;
-    let Some((rule, rows)) = describe::first_violation(&grounder).filter(|_| grounder.violation_count() > plan.violations_left) else { return Ok(()) };
+    let Some((rule, rows)) =
+        describe::first_violation(&grounder).filter(|_| grounder.violation_count() > plan.violations_left)
+    else {
+        return Ok(());
+    };
     let error = Error::Stale(format!("the repair left {} violated, so it was not applied", describe::rule(rule)));
-    Err(error.detail(format!("It is violated by {rows}.")).hint("A trigger or a column default changed what the rules read."))
+    Err(error
+        .detail(format!("It is violated by {rows}."))
+        .hint("A trigger or a column default changed what the rules read."))
 }
 
 pub fn document(set: &Set, document: &Document) -> Result<Applied> {
@@ -86,7 +97,11 @@ pub fn best(set: &Set, request: Request, skip_unrepairable: bool) -> Result<Appl
 pub fn warn_unless_optimal(repair: &Repair) {
     if !repair.optimal {
         let hint = Some("Raise aic.search_budget to search longer.".into());
-        Report { hint, ..Report::new("01000", "the repair may not be the cheapest, since aic.search_budget was reached") }.warn();
+        Report {
+            hint,
+            ..Report::new("01000", "the repair may not be the cheapest, since aic.search_budget was reached")
+        }
+        .warn();
     }
 }
 
@@ -99,11 +114,19 @@ fn repairable_part(solved: &mut Solved) -> Result<Repair> {
             None => skipped.push(conflict),
         }
     }
-    let violated = skipped.iter().flat_map(|&conflict| solved.search.violations(conflict)).filter_map(|id| solved.ground.rule(id));
+    let violated =
+        skipped.iter().flat_map(|&conflict| solved.search.violations(conflict)).filter_map(|id| solved.ground.rule(id));
     let rules: std::collections::BTreeSet<&str> = violated.map(|rule| rule.name.as_str()).collect();
-    let conflicts = if skipped.len() == 1 { "1 conflict has".into() } else { format!("{} conflicts have", skipped.len()) };
-    let message = format!("{conflicts} no {} repair; still violated: {}", solved.label, Vec::from_iter(rules).join(", "));
-    let detail = skipped.first().map(|&conflict| problem::dead_end(solved, conflict)).transpose()?.as_deref().map(describe::sentence);
+    let conflicts =
+        if skipped.len() == 1 { "1 conflict has".into() } else { format!("{} conflicts have", skipped.len()) };
+    let message =
+        format!("{conflicts} no {} repair; still violated: {}", solved.label, Vec::from_iter(rules).join(", "));
+    let detail = skipped
+        .first()
+        .map(|&conflict| problem::dead_end(solved, conflict))
+        .transpose()?
+        .as_deref()
+        .map(describe::sentence);
     Report { detail, hint: Some("aic_conflicts lists every problem.".into()), ..Report::new("01000", message) }.warn();
     atoms.sort_unstable();
     Ok(Repair { atoms, cost: 0, optimal })

@@ -60,7 +60,8 @@ impl Plan {
         let mut choice = Choice { ground, chosen: vec![false; ground.program.atom_count()] };
         atoms.iter().for_each(|&atom| choice.chosen[atom as usize] = true);
         let (levels, late, depths) = (choice.levels()?, choice.late(), depths(set));
-        let (mut steps, mut updates, mut may_surprise) = (BTreeMap::<Step, Vec<Item>>::new(), BTreeMap::<RowId, (Cells, _)>::new(), false);
+        let (mut steps, mut updates, mut may_surprise) =
+            (BTreeMap::<Step, Vec<Item>>::new(), BTreeMap::<RowId, (Cells, _)>::new(), false);
         let mut add = |op: Op, row: RowId, cells: &[(usize, Value)], rule: Option<u32>| {
             let (index, table) = (rows.table_index(row), rows.table(row));
             let order = match op {
@@ -68,15 +69,31 @@ impl Plan {
                 Op::Update => (1, levels.get(&row).copied().unwrap_or(0)),
                 Op::Insert => (2, depths[index]),
             };
-            may_surprise |= table.has_triggers || table.is_foreign || (op == Op::Insert && table.telling.iter().any(|&column| is_unknown(table, cells, column)));
-            let step = Step { late: late.contains(&row), order, op, table: index, columns: cells.iter().map(|cell| cell.0).collect() };
-            steps.entry(step).or_default().push(Item { place: rows.place(row).unwrap_or_default(), values: cells.iter().map(|cell| cell.1.clone()).collect(), rule });
+            may_surprise |= table.has_triggers
+                || table.is_foreign
+                || (op == Op::Insert && table.telling.iter().any(|&column| is_unknown(table, cells, column)));
+            let step = Step {
+                late: late.contains(&row),
+                order,
+                op,
+                table: index,
+                columns: cells.iter().map(|cell| cell.0).collect(),
+            };
+            steps.entry(step).or_default().push(Item {
+                place: rows.place(row).unwrap_or_default(),
+                values: cells.iter().map(|cell| cell.1.clone()).collect(),
+                rule,
+            });
             grounder.budget.tick()
         };
         for &atom in atoms {
             let change = ground.change(atom);
             match change.op {
-                Op::Update => updates.entry(change.row).or_insert((Vec::new(), offers.index(atom))).0.extend(change.cells.iter().cloned()),
+                Op::Update => updates
+                    .entry(change.row)
+                    .or_insert((Vec::new(), offers.index(atom)))
+                    .0
+                    .extend(change.cells.iter().cloned()),
                 op => add(op, change.row, &change.cells, offers.index(atom))?,
             }
         }
@@ -96,7 +113,9 @@ fn depths(set: &Set) -> Vec<isize> {
     let mut depths = vec![0; set.tables.len()];
     for _ in 0..set.tables.len().min(32) {
         for rule in &set.rules {
-            for (child, parent) in rule.positives().flat_map(|child| rule.negatives().map(move |parent| (child, parent))) {
+            for (child, parent) in
+                rule.positives().flat_map(|child| rule.negatives().map(move |parent| (child, parent)))
+            {
                 let (child, parent) = (rule.literals[child].table, rule.literals[parent].table);
                 depths[child] = depths[child].max(depths[parent] + isize::from(child != parent));
             }
@@ -121,7 +140,11 @@ impl Choice<'_, '_> {
         match grounder.rows.kind(row) {
             Kind::Proposed(_) => grounder.rows.change(row).is_some_and(|insertion| self.has(insertion)),
             Kind::Version(base, _) => {
-                let made = grounder.changes.updates_of(base).iter().filter(|&&update| self.has(update) && grounder.changes.touches(update, relevant));
+                let made = grounder
+                    .changes
+                    .updates_of(base)
+                    .iter()
+                    .filter(|&&update| self.has(update) && grounder.changes.touches(update, relevant));
                 made.eq(grounder.rows.updates(row))
             }
             _ => false,
@@ -132,14 +155,23 @@ impl Choice<'_, '_> {
     fn levels(&self) -> Result<FxHashMap<RowId, isize>> {
         let grounder = &self.ground.grounder;
         let (mut waits, mut frees) = (FxHashMap::<RowId, usize>::default(), FxHashMap::<RowId, Vec<RowId>>::default());
-        for instance in self.ground.instances().iter().filter(|instance| grounder.set.rules[instance.rule].origin == Origin::Unique { deferrable: false }) {
+        for instance in self
+            .ground
+            .instances()
+            .iter()
+            .filter(|instance| grounder.set.rules[instance.rule].origin == Origin::Unique { deferrable: false })
+        {
             let (taker, holder) = (instance.binding[0], instance.binding[1]);
-            if matches!(grounder.rows.kind(taker), Kind::Version(..)) && self.makes(instance, 0) && self.is_updated(holder) {
+            if matches!(grounder.rows.kind(taker), Kind::Version(..))
+                && self.makes(instance, 0)
+                && self.is_updated(holder)
+            {
                 *waits.entry(grounder.rows.base(taker)).or_default() += 1;
                 frees.entry(holder).or_default().push(grounder.rows.base(taker));
             }
         }
-        let (mut levels, mut ready): (FxHashMap<RowId, isize>, Vec<RowId>) = (FxHashMap::default(), frees.keys().copied().filter(|row| !waits.contains_key(row)).collect());
+        let (mut levels, mut ready): (FxHashMap<RowId, isize>, Vec<RowId>) =
+            (FxHashMap::default(), frees.keys().copied().filter(|row| !waits.contains_key(row)).collect());
         while let Some(holder) = ready.pop() {
             let next = levels.get(&holder).copied().unwrap_or(0) + 1;
             for taker in frees.remove(&holder).unwrap_or_default() {
@@ -150,8 +182,11 @@ impl Choice<'_, '_> {
             }
         }
         let Some(&stuck) = frees.keys().min() else { return Ok(levels) };
-        let error = Error::Stale("no order of the repair's actions works, since rows swap the values of a unique key".into());
-        Err(error.detail(format!("One of them is {}.", describe::row(grounder, stuck))).hint("Make the constraint DEFERRABLE."))
+        let error =
+            Error::Stale("no order of the repair's actions works, since rows swap the values of a unique key".into());
+        Err(error
+            .detail(format!("One of them is {}.", describe::row(grounder, stuck)))
+            .hint("Make the constraint DEFERRABLE."))
     }
 
     /// The rows that come to refer to a replaced key that has an action, and those that may refer to them.
@@ -164,8 +199,16 @@ impl Choice<'_, '_> {
                 && self.makes(instance, 0)
             {
                 let is_deleted = |row: RowId| grounder.rows.change(row).is_some_and(|deletion| self.has(deletion));
-                let acts = self.ground.instances().members(instance.binding[1]).iter().any(|&parent| if is_deleted(parent) { on_delete } else { on_update && self.is_updated(parent) });
-                references.push((grounder.rows.base(instance.binding[0]), rule.literals[0].table, rule.literals[1].table, acts));
+                let acts =
+                    self.ground.instances().members(instance.binding[1]).iter().any(|&parent| {
+                        if is_deleted(parent) { on_delete } else { on_update && self.is_updated(parent) }
+                    });
+                references.push((
+                    grounder.rows.base(instance.binding[0]),
+                    rule.literals[0].table,
+                    rule.literals[1].table,
+                    acts,
+                ));
             }
         }
         loop {
@@ -186,11 +229,16 @@ impl Choice<'_, '_> {
         let count = |id| match (self.ground.program.rule(id), self.ground.source(id)) {
             (RuleView::Group { parts, .. }, Source::Group(index)) => {
                 let sizes = parts.iter().map(|part| part.iter().filter(|atom| stays(atom)).count() as u64);
-                sizes.fold((0, 0), |(pairs, seen), size| (pairs + seen * size, seen + size)).0 << u32::from(self.ground.group(index).twice)
+                sizes.fold((0, 0), |(pairs, seen), size| (pairs + seen * size, seen + size)).0
+                    << u32::from(self.ground.group(index).twice)
             }
             (RuleView::Rule { when, does, keeps }, _) => {
                 let holds = |lit: &Lit| lit.is_flip() != stays(&lit.atom());
-                u64::from(when.iter().all(|clause| clause.iter().any(holds)) && does.iter().all(stays) && !keeps.iter().any(stays))
+                u64::from(
+                    when.iter().all(|clause| clause.iter().any(holds))
+                        && does.iter().all(stays)
+                        && !keeps.iter().any(stays),
+                )
             }
             _ => 0,
         };

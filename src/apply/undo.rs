@@ -19,7 +19,8 @@ pub fn undo(id: i64) -> Result<Applied> {
     let bare = Stored::for_log(&header.rule_set, &header.anchor, header.owner.into());
     bare.require_rights()?;
     let stored = sets::load(&header.rule_set)?.filter(|set| set.anchor == header.anchor).unwrap_or(bare);
-    let find = |name: &String| given::find_table(name)?.ok_or_else(|| refusal(id, &format!("table {name} no longer exists")));
+    let find =
+        |name: &String| given::find_table(name)?.ok_or_else(|| refusal(id, &format!("table {name} no longer exists")));
     let tables: Vec<Oid> = header.tables.iter().map(find).collect::<Result<_>>()?;
     tables.iter().for_each(|&table| crate::pg::lock::table_definition(table));
     let set = bind::tables(stored, &tables)?;
@@ -27,7 +28,14 @@ pub fn undo(id: i64) -> Result<Applied> {
         if let Some(later) = log::header(id)?.and_then(|header| header.undone_by) {
             return Err(refusal(id, &format!("log entry {later} has undone it already")));
         }
-        let index = |name: &str| header.tables.iter().position(|own| own == name).and_then(|at| set.table_of(tables[at])).ok_or(Error::TableChanged);
+        let index = |name: &str| {
+            header
+                .tables
+                .iter()
+                .position(|own| own == name)
+                .and_then(|at| set.table_of(tables[at]))
+                .ok_or(Error::TableChanged)
+        };
         Ok(Plan { undoes: Some(id), may_surprise: false, ..plan(&set, id, index)? })
     })
 }
@@ -39,7 +47,8 @@ fn refusal(id: i64, reason: &str) -> Error {
 /// The logged values of the columns that the table still has.
 fn cells(table: &Table, row: &Value) -> Result<Cells> {
     let fields = log::fields(row)?;
-    let logged = table.live().iter().enumerate().filter_map(|(index, column)| Some((index, column, fields.get(&column.name)?)));
+    let logged =
+        table.live().iter().enumerate().filter_map(|(index, column)| Some((index, column, fields.get(&column.name)?)));
     logged.map(|(index, column, json)| Ok((index, values::from_json(column, json)?))).collect()
 }
 
@@ -71,7 +80,9 @@ fn plan(set: &Set, id: i64, index: impl Fn(&str) -> Result<usize>) -> Result<Pla
     let ground = grounder.finish()?;
     let mut atoms: Vec<_> = changes.into_iter().map(|change| ground.atom(change)).collect();
     atoms.sort_unstable();
-    if let Some(Flaw::Violated { rule, pair }) = aic_engine::check(&ground.program, &atoms, Semantics::Weak, false, budget.limits())? {
+    if let Some(Flaw::Violated { rule, pair }) =
+        aic_engine::check(&ground.program, &atoms, Semantics::Weak, false, budget.limits())?
+    {
         return Err(refusal(id, &describe::violation(&ground, rule, pair, "would be")));
     }
     let mut plan = Plan::new(&ground, &atoms, None)?;
@@ -80,9 +91,15 @@ fn plan(set: &Set, id: i64, index: impl Fn(&str) -> Result<usize>) -> Result<Pla
 }
 
 /// Adds the changes that reverse the actions on one table, or says why that cannot be done.
-fn reverse(grounder: &mut Grounder, index: usize, reversals: &[&Reversal], changes: &mut Vec<ChangeId>) -> Result<Result<(), String>> {
+fn reverse(
+    grounder: &mut Grounder,
+    index: usize,
+    reversals: &[&Reversal],
+    changes: &mut Vec<ChangeId>,
+) -> Result<Result<(), String>> {
     let table = &grounder.set.tables[index];
-    let (deleted, written): (Vec<&Reversal>, Vec<&Reversal>) = reversals.iter().partition(|reversal| reversal.op == Op::Delete);
+    let (deleted, written): (Vec<&Reversal>, Vec<&Reversal>) =
+        reversals.iter().partition(|reversal| reversal.op == Op::Delete);
     let unstorable = || Ok(Err(format!("an old row can no longer be stored in {}", table.sql())));
     for Reversal { old, .. } in deleted {
         let Some(values) = grounder.complete(table, old)? else { return unstorable() };
@@ -91,15 +108,27 @@ fn reverse(grounder: &mut Grounder, index: usize, reversals: &[&Reversal], chang
     if written.is_empty() {
         return Ok(Ok(()));
     }
-    let key = |new: &Cells| table.key.iter().map(|column| new.iter().find(|cell| cell.0 == *column).map(|cell| cell.1.clone()).unwrap_or_default()).collect();
+    let key = |new: &Cells| {
+        table
+            .key
+            .iter()
+            .map(|column| new.iter().find(|cell| cell.0 == *column).map(|cell| cell.1.clone()).unwrap_or_default())
+            .collect()
+    };
     let found = grounder.resolve(index, &written.iter().map(|reversal| key(&reversal.new)).collect::<Vec<_>>())?;
     let mut taken = FxHashSet::<RowId>::default();
     for (Reversal { op, old, new, .. }, rows) in written.into_iter().zip(found) {
         grounder.budget.tick()?;
-        let has = |row: RowId, (column, value): &(usize, Value)| table.columns[*column].identical(grounder.rows.value(row, *column), value);
-        let Some(row) = rows.iter().copied().find(|&row| !taken.contains(&row) && new.iter().all(|cell| has(row, cell))) else {
+        let has = |row: RowId, (column, value): &(usize, Value)| {
+            table.columns[*column].identical(grounder.rows.value(row, *column), value)
+        };
+        let Some(row) =
+            rows.iter().copied().find(|&row| !taken.contains(&row) && new.iter().all(|cell| has(row, cell)))
+        else {
             let gone = || format!("a row that it wrote in {} has been changed or deleted since", table.sql());
-            return Ok(Err(rows.first().map_or_else(gone, |&row| format!("row {} has changed since", describe::row(grounder, row)))));
+            return Ok(Err(rows
+                .first()
+                .map_or_else(gone, |&row| format!("row {} has changed since", describe::row(grounder, row)))));
         };
         taken.insert(row);
         let differing: Cells = old.iter().filter(|cell| !has(row, cell)).cloned().collect();

@@ -4,14 +4,14 @@ use super::model::{Assigned, Condition, Literal, Operation, Rule};
 use super::scope::Scope;
 use super::table::{Fallback, Table};
 use super::{Depth, Mention};
-use crate::catalog::facts::{self, TableFacts};
 use crate::catalog::SAFE_SETTINGS;
+use crate::catalog::facts::{self, TableFacts};
 use crate::error::{Error, Result};
+use crate::pg::Oid;
 use crate::pg::expr::Slot;
 use crate::pg::runtime::Method;
 use crate::pg::session::{self, Acting};
 use crate::pg::tree::{Arena, Tree};
-use crate::pg::Oid;
 
 pub struct Binder {
     pub arena: Arena,
@@ -25,13 +25,23 @@ pub struct Binder {
 
 impl Binder {
     pub fn new(depth: Depth) -> Self {
-        Self { arena: Arena::new(), depth, tables: Vec::new(), facts: Vec::new(), rules: Vec::new(), mentions: Vec::new() }
+        Self {
+            arena: Arena::new(),
+            depth,
+            tables: Vec::new(),
+            facts: Vec::new(),
+            rules: Vec::new(),
+            mentions: Vec::new(),
+        }
     }
 
     /// The index of a relation's table, and its own among that table's relations.
     pub fn table(&mut self, relation: Oid) -> Result<(usize, usize)> {
         let find = |tables: &[Table]| {
-            tables.iter().enumerate().find_map(|(index, table)| Some((index, table.relations.iter().position(|own| own.oid == relation)?)))
+            tables
+                .iter()
+                .enumerate()
+                .find_map(|(index, table)| Some((index, table.relations.iter().position(|own| own.oid == relation)?)))
         };
         if let Some(found) = find(&self.tables) {
             return Ok(found);
@@ -49,7 +59,12 @@ impl Binder {
         let literals = [Literal::new("", (table, 0), false)];
         for column in 0..self.facts[table].columns.len() {
             let facts = &self.facts[table].columns[column];
-            let fallback = match facts.default.as_deref().map(|text| self.catalog_expression(text, &literals, 0)).transpose()? {
+            let fallback = match facts
+                .default
+                .as_deref()
+                .map(|text| self.catalog_expression(text, &literals, 0))
+                .transpose()?
+            {
                 None if facts.identity.is_empty() => Fallback::Null,
                 Some(tree) if !tree.is_volatile() => {
                     let assigned = self.assign(table, column, tree)?;
@@ -85,7 +100,12 @@ impl Binder {
         let condition = |part: Tree| {
             let operation = part.operands().map(|(operator, collation, left, right)| {
                 let sides = [left, right].map(|side| self.arena.finish(side));
-                Operation { operator, collation, hashings: Method::hashings(operator, collation, &sides[0].ty, &sides[1].ty), sides }
+                Operation {
+                    operator,
+                    collation,
+                    hashings: Method::hashings(operator, collation, &sides[0].ty, &sides[1].ty),
+                    sides,
+                }
             });
             let expr = self.arena.finish(part);
             Condition { literals: expr.literals(), expr, implied: false, operation }
@@ -112,7 +132,8 @@ impl Binder {
             let literal = &rule.literals[own];
             if let Some(bound) = &self.facts[literal.table].relations[literal.relation].bound {
                 let conditions = self.conditions(self.catalog_expression(bound, &rule.literals, own)?);
-                Self::conditions_of(&mut rule, Some(own)).extend(conditions.into_iter().map(|own| Condition { implied: true, ..own }));
+                Self::conditions_of(&mut rule, Some(own))
+                    .extend(conditions.into_iter().map(|own| Condition { implied: true, ..own }));
             }
         }
         self.rules.push(rule);
@@ -127,10 +148,18 @@ impl Binder {
         }
         let ty = value.ty();
         let fits = ty.oid == own.ty.oid && ty.oid == ty.base && [ty.modifier, -1].contains(&own.ty.modifier);
-        let cast = self.arena.cast(self.arena.column(Slot::new(0, 0), &ty), own.ty.oid, own.ty.modifier, false).ok_or_else(|| {
-            let message = format!("column \"{}\" is of type {} but the value is of type {}", own.name, own.ty.name(), ty.name());
-            Error::WrongType(message).hint("Cast the value.")
-        })?;
+        let cast = self
+            .arena
+            .cast(self.arena.column(Slot::new(0, 0), &ty), own.ty.oid, own.ty.modifier, false)
+            .ok_or_else(|| {
+                let message = format!(
+                    "column \"{}\" is of type {} but the value is of type {}",
+                    own.name,
+                    own.ty.name(),
+                    ty.name()
+                );
+                Error::WrongType(message).hint("Cast the value.")
+            })?;
         Ok(Assigned { column, value: self.arena.finish(value), cast: (!fits).then(|| self.arena.finish(cast)) })
     }
 }

@@ -16,7 +16,8 @@ pub fn settle(binder: &mut Binder) {
             used[slot.literal].extend((!slot.stored).then_some(slot.column));
         }
         for action in &rule.actions {
-            let (table, written) = (rule.literals[action.literal].table, action.values.iter().map(|value| value.column));
+            let (table, written) =
+                (rule.literals[action.literal].table, action.values.iter().map(|value| value.column));
             kept[table].extend(written.clone());
             if rule.origin == Origin::Written {
                 tables[table].telling.extend(written.clone());
@@ -40,7 +41,8 @@ pub fn settle(binder: &mut Binder) {
         // A generated value that must not be NULL can rule a proposal out.
         kept.extend((0..live).filter(|&column| table.columns[column].is_generated && table.columns[column].not_null));
         table.kept = table.with_sources(kept);
-        table.position = (0..table.columns.len()).map(|column| table.kept.binary_search(&column).unwrap_or(usize::MAX)).collect();
+        table.position =
+            (0..table.columns.len()).map(|column| table.kept.binary_search(&column).unwrap_or(usize::MAX)).collect();
         table.telling.retain(|&column| column < live);
         for columns in [&mut table.telling, &mut table.updated] {
             columns.sort_unstable();

@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 use crate::pg::{Oid, names};
 
 fn table_name(table: Oid) -> Result<String> {
-    let name = names::table_name(table).ok_or_else(|| Error::UnknownTable(format!("relation with OID {} does not exist", table.to_u32())))?;
+    let name = names::table_name(table)
+        .ok_or_else(|| Error::UnknownTable(format!("relation with OID {} does not exist", table.to_u32())))?;
     Ok(format!("{}.{}", quote_name(&name.schema), quote_name(&name.name)))
 }
 
@@ -31,8 +32,16 @@ pub fn import(tables: &[Oid]) -> Result<String> {
         for key in facts.foreign_keys.iter().filter(|key| is_own(key.child)) {
             rules.push((&key.name, foreign_key(&name, table, key)?));
             if key.full && key.columns.len() > 1 {
-                let columns: Vec<_> = key.columns.iter().map(|column| format!("c.{}", quote_name(&column.child))).collect();
-                rules.push((&key.name, format!("{name} c WHERE num_nulls({}) NOT IN (0, {})\n  => DELETE c", columns.join(", "), columns.len())));
+                let columns: Vec<_> =
+                    key.columns.iter().map(|column| format!("c.{}", quote_name(&column.child))).collect();
+                rules.push((
+                    &key.name,
+                    format!(
+                        "{name} c WHERE num_nulls({}) NOT IN (0, {})\n  => DELETE c",
+                        columns.join(", "),
+                        columns.len()
+                    ),
+                ));
             }
         }
         for key in facts.uniques.iter().filter(|key| is_own(key.relation)) {
@@ -51,7 +60,11 @@ pub fn import(tables: &[Oid]) -> Result<String> {
 }
 
 fn foreign_key(name: &str, table: &Table, key: &ForeignKey) -> Result<String> {
-    let matches: Vec<_> = key.columns.iter().map(|column| format!("{} = c.{}", quote_name(&column.parent), quote_name(&column.child))).collect();
+    let matches: Vec<_> = key
+        .columns
+        .iter()
+        .map(|column| format!("{} = c.{}", quote_name(&column.parent), quote_name(&column.child)))
+        .collect();
     let set = |column: &crate::catalog::facts::KeyColumn| {
         let own = &table.columns[table.column(&column.child)?];
         let value = match (key.on_delete, &own.fallback) {
@@ -83,19 +96,34 @@ fn unique(binder: &Binder, name: &str, place: (usize, usize), unique: &Unique) -
             () => format!("OPERATOR({}.{operator})", quote_name(schema)),
         };
         let own = binder.catalog_expression(&key.expression, &literals, 0)?.ty().collation;
-        let collation = names::collation(key.collation.into()).filter(|_| own != key.collation.into()).map(|name| format!(" COLLATE {name}"));
-        conditions.push(format!("{} {operator} {}{}", on("a", &key.expression)?, on("b", &key.expression)?, collation.unwrap_or_default()));
+        let collation = names::collation(key.collation.into())
+            .filter(|_| own != key.collation.into())
+            .map(|name| format!(" COLLATE {name}"));
+        conditions.push(format!(
+            "{} {operator} {}{}",
+            on("a", &key.expression)?,
+            on("b", &key.expression)?,
+            collation.unwrap_or_default()
+        ));
     }
     if let Some(predicate) = &unique.predicate {
         conditions.extend([on("a", predicate)?, on("b", predicate)?]);
     }
     let is_key = |&column: &usize| unique.keys.iter().any(|key| key.expression == table.columns[column].quoted);
     let order: Vec<&str> = match () {
-        () if table.has_key && !table.key.iter().all(is_key) => table.key.iter().map(|&column| table.columns[column].name.as_str()).collect(),
+        () if table.has_key && !table.key.iter().all(is_key) => {
+            table.key.iter().map(|&column| table.columns[column].name.as_str()).collect()
+        }
         () if table.relations.len() > 1 => vec!["tableoid", "ctid"],
         () => vec!["ctid"],
     };
-    let row = |alias: &str| order.iter().map(|column| format!("{alias}.{}", quote_name(column))).collect::<Vec<_>>().join(", ");
-    conditions.push(if order.len() == 1 { format!("{} < {}", row("a"), row("b")) } else { format!("({}) < ({})", row("a"), row("b")) });
+    let row = |alias: &str| {
+        order.iter().map(|column| format!("{alias}.{}", quote_name(column))).collect::<Vec<_>>().join(", ")
+    };
+    conditions.push(if order.len() == 1 {
+        format!("{} < {}", row("a"), row("b"))
+    } else {
+        format!("({}) < ({})", row("a"), row("b"))
+    });
     Ok(format!("{name} a, {name} b\n  WHERE {}\n  => DELETE b", conditions.join(" AND ")))
 }

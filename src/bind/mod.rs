@@ -101,7 +101,9 @@ fn build<T>(stored: Stored, depth: Depth, fill: impl FnOnce(&mut Binder) -> Resu
     })?;
     let Binder { tables, rules, mentions, .. } = binder;
     let relations = tables.iter().flat_map(|table| table.all_relations()).collect();
-    let columns = |table: &Table| (table.oid, table.kept_columns().map(|column| (column.number, column.ty.oid)).collect::<Vec<_>>());
+    let columns = |table: &Table| {
+        (table.oid, table.kept_columns().map(|column| (column.number, column.ty.oid)).collect::<Vec<_>>())
+    };
     let layout = FxBuildHasher.hash_one(tables.iter().filter(|table| table.named).map(columns).collect::<Vec<_>>());
     Ok((Set { stored, tables, rules, mentions, layout, path, relations }, result))
 }

@@ -53,7 +53,9 @@ impl Set {
 
     /// Whether a written rule has a literal of this sign on a table.
     pub fn has_literal(&self, table: usize, negated: bool) -> bool {
-        self.written().flat_map(|(_, rule)| &rule.literals).any(|literal| literal.table == table && literal.negated == negated)
+        self.written()
+            .flat_map(|(_, rule)| &rule.literals)
+            .any(|literal| literal.table == table && literal.negated == negated)
     }
 
     /// Runs `work` as the owner, and names the set in its errors.
@@ -82,13 +84,18 @@ pub fn within_rule<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T>
 pub enum Origin {
     Written,
     /// Every child has a parent. The flags say which changes of a parent have a rule of their own.
-    ForeignKey { on_delete: bool, on_update: bool },
+    ForeignKey {
+        on_delete: bool,
+        on_update: bool,
+    },
     /// What happens to the children of a deleted row, even if another takes its place.
     OnDelete,
     /// What happens to the children of a row whose key changes.
     OnUpdate,
     /// A unique index or an exclusion constraint. Its two literals are different rows.
-    Unique { deferrable: bool },
+    Unique {
+        deferrable: bool,
+    },
     Check,
 }
 
@@ -105,7 +112,15 @@ pub struct Rule {
 
 impl Rule {
     pub fn new(name: &str, origin: Origin, literals: Vec<Literal>) -> Self {
-        Self { name: name.into(), origin, revision: false, literals, conditions: Vec::new(), actions: Vec::new(), routes: OnceCell::new() }
+        Self {
+            name: name.into(),
+            origin,
+            revision: false,
+            literals,
+            conditions: Vec::new(),
+            actions: Vec::new(),
+            routes: OnceCell::new(),
+        }
     }
 
     pub fn positives(&self) -> impl Iterator<Item = usize> + '_ {
@@ -138,7 +153,16 @@ pub struct Literal {
 
 impl Literal {
     pub fn new(name: &str, (table, relation): (usize, usize), negated: bool) -> Self {
-        Self { name: name.into(), table, relation, negated, in_head: false, conditions: Vec::new(), given: None, relevant: Vec::new() }
+        Self {
+            name: name.into(),
+            table,
+            relation,
+            negated,
+            in_head: false,
+            conditions: Vec::new(),
+            given: None,
+            relevant: Vec::new(),
+        }
     }
 }
 

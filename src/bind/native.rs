@@ -31,7 +31,11 @@ pub fn bind(binder: &mut Binder) -> Result<()> {
     for table in changed {
         let grows = |rule: &Rule| {
             let proposes = rule.literals.iter().any(|literal| literal.table == table && literal.given.is_some());
-            proposes || rule.actions.iter().any(|action| action.op != Op::Delete && rule.literals[action.literal].table == table)
+            proposes
+                || rule
+                    .actions
+                    .iter()
+                    .any(|action| action.op != Op::Delete && rule.literals[action.literal].table == table)
         };
         if binder.rules.iter().any(grows) || !binder.tables[table].updated.is_empty() {
             binder.facts[table].uniques.clone().iter().try_for_each(|key| unique(binder, key))?;
@@ -89,10 +93,15 @@ fn unique(binder: &mut Binder, unique: &Unique) -> Result<()> {
 /// Adds the rules of a foreign key, and returns its child table.
 fn foreign_key(binder: &mut Binder, key: &ForeignKey) -> Result<usize> {
     let (on_delete, on_update) = (key.on_delete != KeyAction::Nothing, key.on_update != KeyAction::Nothing);
-    let origins = [(Origin::ForeignKey { on_delete, on_update }, true), (Origin::OnDelete, on_delete), (Origin::OnUpdate, on_update)];
+    let origins = [
+        (Origin::ForeignKey { on_delete, on_update }, true),
+        (Origin::OnDelete, on_delete),
+        (Origin::OnUpdate, on_update),
+    ];
     let (child, parent) = (binder.table(key.child.into())?, binder.table(key.parent.into())?);
     for (origin, _) in origins.into_iter().filter(|origin| origin.1) {
-        let literals = vec![Literal::new("child", child, false), Literal::new("parent", parent, origin != Origin::OnUpdate)];
+        let literals =
+            vec![Literal::new("child", child, false), Literal::new("parent", parent, origin != Origin::OnUpdate)];
         let rule = key_rule(binder, key, Rule::new(&key.name, origin, literals))?;
         binder.add(rule)?;
     }
@@ -112,11 +121,16 @@ fn key_rule(binder: &Binder, key: &ForeignKey, mut rule: Rule) -> Result<Rule> {
     for column in &key.columns {
         let find = |literal: usize, name: &str| {
             let column = binder.tables[rule.literals[literal].table].column(name).ok_or(Error::TableChanged)?;
-            Ok::<_, Error>((column, [false, true].map(|stored| binder.column(&rule.literals, Slot { literal, column, stored }))))
+            Ok::<_, Error>((
+                column,
+                [false, true].map(|stored| binder.column(&rule.literals, Slot { literal, column, stored })),
+            ))
         };
         let (own, [reference, stored_reference]) = find(CHILD, &column.child)?;
         let (_, [target, stored_target]) = find(PARENT, &column.parent)?;
-        let equal = |left: Tree, right: Tree| arena.operator(&[&column.operator[0], &column.operator[1]], left, right, column.collation.into());
+        let equal = |left: Tree, right: Tree| {
+            arena.operator(&[&column.operator[0], &column.operator[1]], left, right, column.collation.into())
+        };
         binder.require(&mut rule, None, arena.null_test(reference, false));
         binder.require(&mut rule, Some(PARENT), equal(if acts { stored_target } else { target }, reference));
         if acts {
@@ -138,8 +152,12 @@ fn key_rule(binder: &Binder, key: &ForeignKey, mut rule: Rule) -> Result<Rule> {
     }
     values.sort_by_key(|value| value.column);
     match (origin, action) {
-        (Origin::OnDelete, KeyAction::Cascade) => rule.actions.push(Action { op: Op::Delete, literal: CHILD, values: Vec::new() }),
-        _ if acts && action != KeyAction::Restrict => rule.actions.push(Action { op: Op::Update, literal: CHILD, values }),
+        (Origin::OnDelete, KeyAction::Cascade) => {
+            rule.actions.push(Action { op: Op::Delete, literal: CHILD, values: Vec::new() })
+        }
+        _ if acts && action != KeyAction::Restrict => {
+            rule.actions.push(Action { op: Op::Update, literal: CHILD, values })
+        }
         _ => {}
     }
     Ok(rule)

@@ -47,14 +47,20 @@ impl Scope<'_> {
         let literal = match (qualifier, column) {
             ([], Some(name)) => match self.holder(name)? {
                 Some(literal) => literal,
-                None if self.visible().any(|literal| self.is_called(literal, name)) => return self.resolve(names, true, at),
+                None if self.visible().any(|literal| self.is_called(literal, name)) => {
+                    return self.resolve(names, true, at);
+                }
                 None => return Err(unknown_column(name, self.visible().map(|literal| self.table(literal)))),
             },
             ([name], _) => self.called(name)?,
             ([schema, name], _) => self.called(name).and_then(|literal| {
                 let relation = self.table(literal).relations[self.literals[literal].relation].oid;
                 let fits = names::table_name(relation).is_some_and(|own| own.schema == *schema && own.name == *name);
-                if fits { Ok(literal) } else { Err(Error::UnknownTable(format!("the rule has no literal called {schema}.{name}"))) }
+                if fits {
+                    Ok(literal)
+                } else {
+                    Err(Error::UnknownTable(format!("the rule has no literal called {schema}.{name}")))
+                }
             })?,
             _ => return Err(Error::Syntax(format!("improper qualified name: {}", names.join(".")))),
         };
@@ -72,10 +78,17 @@ impl Scope<'_> {
         let column = table.column(name).ok_or_else(|| unknown_column(name, [table].into_iter()))?;
         if let Some(Name { span, .. }) = written.get(qualifier.len()) {
             let alias = &self.literals[literal].name;
-            if qualifier.is_empty() && Some(literal) != self.own && self.called(alias).is_ok_and(|found| found == literal) {
-                self.mentions.push(Mention { span: Span { start: span.start, end: span.start }, meaning: Meaning::Unqualified(alias.clone()) });
+            if qualifier.is_empty()
+                && Some(literal) != self.own
+                && self.called(alias).is_ok_and(|found| found == literal)
+            {
+                self.mentions.push(Mention {
+                    span: Span { start: span.start, end: span.start },
+                    meaning: Meaning::Unqualified(alias.clone()),
+                });
             }
-            self.mentions.push(Mention { span: *span, meaning: Meaning::Column(table.oid, table.columns[column].number) });
+            self.mentions
+                .push(Mention { span: *span, meaning: Meaning::Column(table.oid, table.columns[column].number) });
         }
         Ok(Reference::Column(Slot::new(literal, column), table.columns[column].ty))
     }
@@ -101,7 +114,8 @@ impl Scope<'_> {
         let mut holders = self.visible().filter(|&literal| self.table(literal).column(name).is_some());
         match (holders.next(), holders.next()) {
             (Some(first), Some(second)) if Some(first) != self.own => {
-                let [first, second] = [first, second].map(|literal| aic_language::quote_name(&self.literals[literal].name));
+                let [first, second] =
+                    [first, second].map(|literal| aic_language::quote_name(&self.literals[literal].name));
                 let error = Error::Ambiguous(format!("column reference \"{name}\" is ambiguous"));
                 Err(error.hint(format!("Write {first}.{0} or {second}.{0}.", aic_language::quote_name(name))))
             }
@@ -112,12 +126,17 @@ impl Scope<'_> {
     fn called(&self, name: &str) -> Result<usize> {
         let mut positives = self.positives().filter(|&literal| self.is_called(literal, name));
         match (positives.next(), positives.next()) {
-            (Some(_), Some(_)) => Err(Error::Ambiguous(format!("two literals are called \"{name}\"")).hint("Give each an alias.")),
+            (Some(_), Some(_)) => {
+                Err(Error::Ambiguous(format!("two literals are called \"{name}\"")).hint("Give each an alias."))
+            }
             (Some(literal), None) => Ok(literal),
             (None, _) => self.own.filter(|&own| self.is_called(own, name)).ok_or_else(|| {
                 let error = Error::UnknownTable(format!("the rule has no positive literal called \"{name}\""));
                 let hint = match (0..self.literals.len()).any(|literal| self.is_called(literal, name)) {
-                    true => Some("A negated literal has no row. Only the WHERE inside its parentheses can read its columns.".into()),
+                    true => Some(
+                        "A negated literal has no row. Only the WHERE inside its parentheses can read its columns."
+                            .into(),
+                    ),
                     false => suggestion(name, self.visible().map(|literal| self.literals[literal].name.as_str())),
                 };
                 error.edit(|report| report.hint = hint)

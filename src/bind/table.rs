@@ -94,7 +94,9 @@ impl Column {
 
     /// Whether two values are the same to the last bit that their text shows.
     pub fn identical(&self, left: &Value, right: &Value) -> bool {
-        left == right || (matches!((left, right), (Value::Bytes(_), Value::Bytes(_))) && self.ty.output(left) == self.ty.output(right))
+        left == right
+            || (matches!((left, right), (Value::Bytes(_), Value::Bytes(_)))
+                && self.ty.output(left) == self.ty.output(right))
     }
 
     /// The type's equality, under which NULL equals NULL.
@@ -126,18 +128,32 @@ impl Table {
             is_generated: !column.generated.is_empty(),
             is_virtual: column.generated == "v",
             is_always_identity: column.identity == "a",
-            ..Column::new(&column.name, column.number, Type::new(column.ty.into(), column.modifier, column.collation.into()))
+            ..Column::new(
+                &column.name,
+                column.number,
+                Type::new(column.ty.into(), column.modifier, column.collation.into()),
+            )
         });
-        let system = [Column::new("ctid", -1, Type::plain(types::TID)), Column::new("tableoid", -6, Type::plain(types::OID))];
+        let system =
+            [Column::new("ctid", -1, Type::plain(types::TID)), Column::new("tableoid", -6, Type::plain(types::OID))];
         let columns: Vec<Column> = live.chain(system).collect();
         // Tables that inherit may repeat their parent's key.
         let has_key = !facts.key.is_empty() && facts.heirs.is_empty();
         let key = match has_key {
-            true => facts.key.iter().filter_map(|&number| columns.iter().position(|column| column.number == number)).collect(),
+            true => facts
+                .key
+                .iter()
+                .filter_map(|&number| columns.iter().position(|column| column.number == number))
+                .collect(),
             false => (0..facts.columns.len()).collect(),
         };
         let relation = |facts: &crate::catalog::facts::RelationFacts| {
-            Ok(Relation { oid: facts.oid.into(), sql: name_of(facts.oid.into())?.to_string(), kind: facts.kind, indexes: facts.indexes.clone() })
+            Ok(Relation {
+                oid: facts.oid.into(),
+                sql: name_of(facts.oid.into())?.to_string(),
+                kind: facts.kind,
+                indexes: facts.indexes.clone(),
+            })
         };
         Ok(Self {
             oid,
@@ -207,7 +223,10 @@ impl Table {
     /// Whether a relation's rows can be read without the executor, by the current role.
     pub fn is_direct(&self, relation: usize) -> bool {
         let own = &self.relations[relation];
-        let plain = relation == 0 && own.kind == 'r' && self.heirs.is_empty() && !self.kept_columns().any(|column| column.is_virtual);
+        let plain = relation == 0
+            && own.kind == 'r'
+            && self.heirs.is_empty()
+            && !self.kept_columns().any(|column| column.is_virtual);
         plain && names::shows_all_to(crate::pg::session::current_role(), own.oid)
     }
 
@@ -217,7 +236,8 @@ impl Table {
         if !names::hides_rows(own.oid) {
             return Ok(());
         }
-        let error = Error::Forbidden(format!("row-level security hides rows of table {} from the rule set's owner", own.sql));
+        let error =
+            Error::Forbidden(format!("row-level security hides rows of table {} from the rule set's owner", own.sql));
         Err(error.hint("A repair must see every row. Give the owner BYPASSRLS, or let it own the table without FORCE ROW LEVEL SECURITY."))
     }
 }

@@ -16,7 +16,8 @@ pub struct Statements {
 /// `schema` is the old and new name of a schema that was just renamed.
 pub fn statements(syntax: &RuleSet, mentions: &[Mention], schema: Option<(&str, &str)>) -> Statements {
     let source = &syntax.source;
-    let mut edits: Vec<(Span, Option<String>)> = mentions.iter().flat_map(|mention| edits(source, mention, schema)).collect();
+    let mut edits: Vec<(Span, Option<String>)> =
+        mentions.iter().flat_map(|mention| edits(source, mention, schema)).collect();
     edits.sort_by_key(|(span, _)| (span.start, span.end));
     edits.dedup_by_key(|(span, _)| *span);
     let rewrite = |statement: Span| {
@@ -46,15 +47,21 @@ fn edits(source: &str, mention: &Mention, schema: Option<(&str, &str)>) -> Vec<(
     let spaced = |text: String| match mention.span.of(source) {
         old if old == text => text,
         _ => {
-            let touches = |neighbour: Option<char>| if neighbour.is_some_and(|c| c.is_alphanumeric() || c == '"') { " " } else { "" };
-            let (before, after) = (source[..mention.span.start].chars().next_back(), source[mention.span.end..].chars().next());
+            let touches = |neighbour: Option<char>| {
+                if neighbour.is_some_and(|c| c.is_alphanumeric() || c == '"') { " " } else { "" }
+            };
+            let (before, after) =
+                (source[..mention.span.start].chars().next_back(), source[mention.span.end..].chars().next());
             format!("{}{text}{}", touches(before), touches(after))
         }
     };
     let text = match &mention.meaning {
-        Meaning::Table(table) => names::table_name(*table).map(|own| spaced(format!("{}.{}", quote_name(&own.schema), quote_name(&own.name)))),
+        Meaning::Table(table) => names::table_name(*table)
+            .map(|own| spaced(format!("{}.{}", quote_name(&own.schema), quote_name(&own.name)))),
         Meaning::Alias(table) => names::table_name(*table).map(|own| spaced(quote_name(&own.name).into())),
-        Meaning::Column(table, number) => names::column_name(*table, *number).map(|name| spaced(quote_name(&name).into())),
+        Meaning::Column(table, number) => {
+            names::column_name(*table, *number).map(|name| spaced(quote_name(&name).into()))
+        }
         Meaning::Unqualified(alias) => {
             let touches = source[..mention.span.start].ends_with(char::is_alphanumeric);
             Some(format!("{}{}.", if touches { " " } else { "" }, quote_name(alias)))
@@ -63,7 +70,10 @@ fn edits(source: &str, mention: &Mention, schema: Option<(&str, &str)>) -> Vec<(
             let Some((old, new)) = schema else { return Vec::new() };
             let starts = tree::qualified_names(mention.span.of(source)).into_iter();
             let schemas = starts.filter_map(|at| name_chain(source, mention.span.start + at).into_iter().next());
-            return schemas.filter(|name| name.text == old).map(|name| (name.span, Some(quote_name(new).into()))).collect();
+            return schemas
+                .filter(|name| name.text == old)
+                .map(|name| (name.span, Some(quote_name(new).into())))
+                .collect();
         }
     };
     vec![(mention.span, text)]

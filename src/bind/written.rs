@@ -49,13 +49,23 @@ impl Writer<'_> {
             let own = &self.binder.tables[table];
             if !"rpfm".contains(facts.kind) {
                 let kind = if facts.kind == 'v' { "a view" } else { "not a table" };
-                return Err(Error::Unsupported(format!("{name} is {kind}")).hint("Write the rule over the tables themselves."));
+                return Err(
+                    Error::Unsupported(format!("{name} is {kind}")).hint("Write the rule over the tables themselves.")
+                );
             }
             if facts.temporary || ["pg_catalog", crate::catalog::SCHEMA].contains(&own.name.schema.as_str()) {
                 return Err(Error::Unsupported(format!("a rule cannot use the temporary or system table {name}")));
             }
-            if let Some(other) = self.binder.tables.iter().find(|other| other.named && (other.heirs.contains(&oid) || own.heirs.contains(&other.oid))) {
-                return Err(Error::Unsupported(format!("a rule set cannot use both {name} and {}, since one inherits from the other", other.sql())));
+            if let Some(other) = self
+                .binder
+                .tables
+                .iter()
+                .find(|other| other.named && (other.heirs.contains(&oid) || own.heirs.contains(&other.oid)))
+            {
+                return Err(Error::Unsupported(format!(
+                    "a rule set cannot use both {name} and {}, since one inherits from the other",
+                    other.sql()
+                )));
             }
             self.binder.mentions.push(Mention { span: name.span(), meaning: Meaning::Table(oid) });
             Ok((table, relation))
@@ -87,8 +97,13 @@ impl Writer<'_> {
 
     fn column(&mut self, table: usize, assignment: &Assignment) -> Result<usize> {
         let (own, name) = (&self.binder.tables[table], names::truncate(&assignment.column.text));
-        let column = at(self.source, assignment.column.span, || own.column(&name).ok_or_else(|| unknown_column(&name, [own].into_iter())))?;
-        self.binder.mentions.push(Mention { span: assignment.column.span, meaning: Meaning::Column(own.oid, own.columns[column].number) });
+        let column = at(self.source, assignment.column.span, || {
+            own.column(&name).ok_or_else(|| unknown_column(&name, [own].into_iter()))
+        })?;
+        self.binder.mentions.push(Mention {
+            span: assignment.column.span,
+            meaning: Meaning::Column(own.oid, own.columns[column].number),
+        });
         Ok(column)
     }
 
@@ -97,7 +112,10 @@ impl Writer<'_> {
         for literal in &written.literals {
             let place = self.table(&literal.table)?;
             self.binder.tables[place.0].named = true;
-            literals.push(Literal { in_head: literal.in_head, ..Literal::new(&names::truncate(literal.name()), place, literal.negated) });
+            literals.push(Literal {
+                in_head: literal.in_head,
+                ..Literal::new(&names::truncate(literal.name()), place, literal.negated)
+            });
         }
         self.unaliased = written.literals.iter().map(|literal| literal.alias.is_none()).collect();
         let mut rule = Rule { revision: written.revision, ..Rule::new(&written.name, Origin::Written, literals) };
@@ -145,7 +163,10 @@ impl Writer<'_> {
     }
 
     fn given(&self, table: usize, pairs: &[(usize, Tree)]) -> Result<Vec<Assigned>> {
-        let mut values = pairs.iter().map(|&(column, value)| self.binder.assign(table, column, value)).collect::<Result<Vec<_>>>()?;
+        let mut values = pairs
+            .iter()
+            .map(|&(column, value)| self.binder.assign(table, column, value))
+            .collect::<Result<Vec<_>>>()?;
         values.sort_by_key(|value| value.column);
         Ok(values)
     }
@@ -168,11 +189,15 @@ impl Writer<'_> {
             let problem = match () {
                 () if pairs.iter().any(|pair| pair.0 == column) => Some("already has a value"),
                 () if own.number < 0 => Some("is a system column"),
-                () if own.is_generated || (own.is_always_identity && action.op == Op::Update) => Some("is generated, so it cannot be set"),
+                () if own.is_generated || (own.is_always_identity && action.op == Op::Update) => {
+                    Some("is generated, so it cannot be set")
+                }
                 () => None,
             };
             if let Some(problem) = problem {
-                return at(self.source, assignment.column.span, || Err(Error::InvalidRule(format!("column \"{}\" {problem}", own.name))));
+                return at(self.source, assignment.column.span, || {
+                    Err(Error::InvalidRule(format!("column \"{}\" {problem}", own.name)))
+                });
             }
             pairs.push((column, self.expression(assignment.value, &rule.literals, None)?));
         }
@@ -193,14 +218,22 @@ impl Writer<'_> {
                 None => action.op == Op::Insert && matches!(own.fallback, Fallback::Null),
             };
             if is_null {
-                let message = format!("{} would leave NULL in the NOT NULL column \"{}\" of {}", action.op.name().to_uppercase(), own.name, table.sql());
-                return Err(Error::InvalidRule(message).hint("Give the column a value in the action, or a default in the table."));
+                let message = format!(
+                    "{} would leave NULL in the NOT NULL column \"{}\" of {}",
+                    action.op.name().to_uppercase(),
+                    own.name,
+                    table.sql()
+                );
+                return Err(Error::InvalidRule(message)
+                    .hint("Give the column a value in the action, or a default in the table."));
             }
         }
         let slots = rule.all_conditions().flat_map(|condition| condition.expr.slots());
-        let read = table.with_sources(slots.filter(|slot| rule.literals[slot.literal].table == index).map(|slot| slot.column));
+        let read =
+            table.with_sources(slots.filter(|slot| rule.literals[slot.literal].table == index).map(|slot| slot.column));
         if action.op == Op::Update && !action.values.iter().any(|value| read.contains(&value.column)) {
-            let error = Error::InvalidRule("UPDATE cannot fix the rule, since it sets no column that the rule reads".into());
+            let error =
+                Error::InvalidRule("UPDATE cannot fix the rule, since it sets no column that the rule reads".into());
             return Err(error.hint("Add a condition that the new value makes false."));
         }
         Ok(())
@@ -214,7 +247,8 @@ impl Writer<'_> {
         at(self.source, cost.span, || {
             let (table, op) = (&mut tables[place.0], cost.op.name().to_uppercase());
             if place.1 != 0 {
-                return Err(Error::InvalidRule(format!("{} is a partition", cost.table)).hint(format!("Give the cost for {}.", table.sql())));
+                return Err(Error::InvalidRule(format!("{} is a partition", cost.table))
+                    .hint(format!("Give the cost for {}.", table.sql())));
             }
             let wrong = || Error::WrongType(format!("a cost must be a number, not of type {}", tree.ty().name()));
             let value = arena.finish(arena.cast(tree, types::INT8, -1, true).ok_or_else(wrong)?);

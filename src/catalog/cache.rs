@@ -82,7 +82,9 @@ fn listening<T>(work: impl FnOnce() -> T) -> (T, Vec<Option<Oid>>) {
 
 /// The set, if it is bound and nothing that it uses has changed.
 pub fn fresh(name: &str, depth: Depth) -> Option<Rc<Set>> {
-    SETS.with(|sets| Some(sets.borrow().get(name)?.iter().find(|entry| entry.depth == depth && entry.fresh)?.set.clone()))
+    SETS.with(|sets| {
+        Some(sets.borrow().get(name)?.iter().find(|entry| entry.depth == depth && entry.fresh)?.set.clone())
+    })
 }
 
 /// The bound set. `admit` sees it first, before any of its tables is touched.

@@ -27,7 +27,14 @@ impl Actions {
 
     pub fn add(&mut self, op: Op, table: &str, rule: Option<&str>, old_row: Value, new_row: Value) {
         self.count += 1;
-        self.batch.add(&[Value::from_int(self.count), Value::from_text(op.name()), Value::from_text(table), Value::from_optional_text(rule), old_row, new_row]);
+        self.batch.add(&[
+            Value::from_int(self.count),
+            Value::from_text(op.name()),
+            Value::from_text(table),
+            Value::from_optional_text(rule),
+            old_row,
+            new_row,
+        ]);
     }
 }
 
@@ -87,11 +94,15 @@ pub struct Logged {
 }
 
 pub fn actions(id: i64, budget: &Budget) -> Result<Vec<Logged>> {
-    let sql = r#"SELECT op, "table", old_row, new_row FROM aic_private.log_actions WHERE log_id = $1 ORDER BY position"#;
+    let sql =
+        r#"SELECT op, "table", old_row, new_row FROM aic_private.log_actions WHERE log_id = $1 ORDER BY position"#;
     let (_catalog, mut actions) = (super::enter(), Vec::new());
     Query::read(sql).arguments(&[(types::INT8, Value::from_int(id))]).each(|row| {
         let [op, table] = [&row[0], &row[1]].map(|value| value.text().unwrap_or_default());
-        let op = Op::ALL.into_iter().find(|own| own.name() == op).ok_or_else(|| Error::Stale(format!("log entry {id} has an unknown op")))?;
+        let op = Op::ALL
+            .into_iter()
+            .find(|own| own.name() == op)
+            .ok_or_else(|| Error::Stale(format!("log entry {id} has an unknown op")))?;
         actions.push(Logged { op, table, old_row: row[2].clone(), new_row: row[3].clone() });
         budget.tick()
     })?;

@@ -18,7 +18,8 @@ use crate::pg::{Oid, Value, names, types};
 pub const SCHEMA: &str = "aic_private";
 
 /// Settings under which the text of catalog expressions is written and read.
-pub const SAFE_SETTINGS: &[(&std::ffi::CStr, &str)] = &[(c"search_path", "pg_catalog, pg_temp"), (c"standard_conforming_strings", "on"), (c"jit", "off")];
+pub const SAFE_SETTINGS: &[(&std::ffi::CStr, &str)] =
+    &[(c"search_path", "pg_catalog, pg_temp"), (c"standard_conforming_strings", "on"), (c"jit", "off")];
 
 /// Acts for the catalog until it is dropped.
 pub fn enter() -> (Snapshot, Acting) {

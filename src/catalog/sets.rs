@@ -62,7 +62,13 @@ impl Stored {
     /// A set with no rules, under the session's settings. It keeps the owner and the enforcement of `old`.
     pub fn draft(name: &str, old: Option<&Self>) -> Self {
         let order = session::setting(c"DateStyle");
-        let off = Enforcement { mode: Mode::Off, semantics: "justified".into(), on_tie: "error".into(), max_actions: Some(10_000), validate: true };
+        let off = Enforcement {
+            mode: Mode::Off,
+            semantics: "justified".into(),
+            on_tie: "error".into(),
+            max_actions: Some(10_000),
+            validate: true,
+        };
         Self {
             name: name.into(),
             anchor: old.map(|old| old.anchor.clone()).unwrap_or_default(),
@@ -180,11 +186,14 @@ pub fn save(set: &mut Stored) -> Result<()> {
     let sql = "WITH saved AS (INSERT INTO aic_private.rule_sets VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11))
         INSERT INTO aic_private.rules SELECT $1, n, name, definition FROM unnest($12, $13) WITH ORDINALITY r (name, definition, n)";
     // Only a set that an older snapshot cannot see is still in the way.
-    crate::pg::report::amend(|| write(sql, &arguments).map(drop), |report| {
-        if report.state == "23505" {
-            *report = Error::Concurrent.into();
-        }
-    })
+    crate::pg::report::amend(
+        || write(sql, &arguments).map(drop),
+        |report| {
+            if report.state == "23505" {
+                *report = Error::Concurrent.into();
+            }
+        },
+    )
 }
 
 fn forget(name: &str) -> Result<()> {
@@ -225,7 +234,8 @@ fn anchor_of(owner: Oid) -> Result<String> {
     if let Some(anchor) = read_json(Query::read(sql).arguments(&[(types::OID, Value::from_oid(owner))]))? {
         return Ok(anchor);
     }
-    let anchor = write("SELECT 'rule_set_owner_' || nextval('aic_private.anchor_numbers')", &[])?.text().unwrap_or_default();
+    let anchor =
+        write("SELECT 'rule_set_owner_' || nextval('aic_private.anchor_numbers')", &[])?.text().unwrap_or_default();
     let (function, role) = (format!("FUNCTION aic_private.{anchor}()"), names::quote(&session::role_name(owner)));
     crate::follow::quietly(&format!(
         "CREATE {function} RETURNS void LANGUAGE sql AS '';

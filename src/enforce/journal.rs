@@ -58,8 +58,13 @@ impl Journal {
     }
 
     fn recount(&mut self) {
-        self.first_open += self.entries[self.first_open..].iter().take_while(|entry| entry.checked_in.is_some()).count();
-        self.overflowed = self.open().filter(|entry| matches!(entry.content, Content::Everything)).map(|entry| entry.set.clone()).collect();
+        self.first_open +=
+            self.entries[self.first_open..].iter().take_while(|entry| entry.checked_in.is_some()).count();
+        self.overflowed = self
+            .open()
+            .filter(|entry| matches!(entry.content, Content::Everything))
+            .map(|entry| entry.set.clone())
+            .collect();
     }
 }
 
@@ -93,9 +98,15 @@ pub fn rolled_back(subtransaction: u32) {
 
 /// Fails a commit whose writes would go unchecked.
 pub fn before_commit() -> Result<()> {
-    let Some(set) = JOURNAL.with_borrow(|journal| journal.open().next().map(|entry| entry.set.clone())) else { return Ok(()) };
+    let Some(set) = JOURNAL.with_borrow(|journal| journal.open().next().map(|entry| entry.set.clone())) else {
+        return Ok(());
+    };
     let error = Error::Stale(format!("rule set \"{set}\" was not checked before the commit"));
-    if crate::catalog::own_table("commit_hook").is_some() { Err(error.hint("Enable the trigger on aic_private.commit_hook.")) } else { Ok(()) }
+    if crate::catalog::own_table("commit_hook").is_some() {
+        Err(error.hint("Enable the trigger on aic_private.commit_hook."))
+    } else {
+        Ok(())
+    }
 }
 
 pub fn bytes() -> usize {
@@ -154,7 +165,9 @@ impl Checking {
         JOURNAL.with_borrow_mut(|journal| {
             journal.checked_in = journal.checked_in.max(subtransaction);
             let set = journal.open().map(|entry| &entry.set).min()?.clone();
-            let own = journal.entries[journal.first_open..].iter_mut().filter(|entry| entry.checked_in.is_none() && entry.set == set);
+            let own = journal.entries[journal.first_open..]
+                .iter_mut()
+                .filter(|entry| entry.checked_in.is_none() && entry.set == set);
             let taken = own.map(|entry| {
                 entry.checked_in = Some(subtransaction);
                 entry.clone()

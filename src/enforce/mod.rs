@@ -29,8 +29,14 @@ pub fn establish(set: &Set) -> Result<()> {
     for table in set.named_tables() {
         // The triggers run the owner's code in the transactions of everyone who writes the table.
         if !names::owns(set.stored.owner(), table.oid) {
-            let error = Error::Forbidden(format!("must be owner of table {} to enforce rule set \"{}\"", table.sql(), set.name()));
-            return Err(error.detail(format!("The rule set belongs to role \"{}\".", session::role_name(set.stored.owner()))));
+            let error = Error::Forbidden(format!(
+                "must be owner of table {} to enforce rule set \"{}\"",
+                table.sql(),
+                set.name()
+            ));
+            return Err(
+                error.detail(format!("The rule set belongs to role \"{}\".", session::role_name(set.stored.owner())))
+            );
         }
     }
     set.named_tables().flat_map(|table| table.all_relations()).for_each(lock::table_writers);
@@ -49,7 +55,11 @@ fn validate(set: &Set) -> Result<()> {
     let mut grounder = Grounder::new(set, &budget, Reach::Heads);
     grounder.find_violations()?;
     let Some((rule, rows)) = describe::first_violation(&grounder) else { return Ok(()) };
-    let error = Error::Violated(format!("cannot enforce rule set \"{}\", since the data violates rule \"{}\"", set.name(), rule.name));
+    let error = Error::Violated(format!(
+        "cannot enforce rule set \"{}\", since the data violates rule \"{}\"",
+        set.name(),
+        rule.name
+    ));
     let hint = "Repair the data first with aic_apply_best, or leave old violations alone with validate => false.";
     Err(check::blame(error.detail(format!("It is violated by {rows}.")).hint(hint), set, rule))
 }

@@ -25,8 +25,11 @@ pub fn require_watchable(set: &Set) -> Result<()> {
             () if table.has_outside_parent => "can be written through a table that it inherits from",
             () => continue,
         };
-        let error = Error::Unsupported(format!("cannot enforce rule set \"{}\", since {} {problem}", set.name(), table.sql()));
-        return Err(error.detail("Its rows can change without a trigger here seeing it.").hint("Run aic_audit or aic_apply_best on a schedule."));
+        let error =
+            Error::Unsupported(format!("cannot enforce rule set \"{}\", since {} {problem}", set.name(), table.sql()));
+        return Err(error
+            .detail("Its rows can change without a trigger here seeing it.")
+            .hint("Run aic_audit or aic_apply_best on a schedule."));
     }
     Ok(())
 }
@@ -35,7 +38,9 @@ pub fn require_watchable(set: &Set) -> Result<()> {
 fn trigger_name(set: &str, event: &str) -> String {
     let fits = set.len() <= 40 && set.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_');
     // FNV-1a, which cannot change with a library.
-    let hash = set.bytes().fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+    let hash = set
+        .bytes()
+        .fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
     if fits { format!("aic_{set}_{event}") } else { format!("aic_{hash:016x}_{event}") }
 }
 
@@ -44,7 +49,9 @@ fn table_sql(table: u32) -> Result<String> {
 }
 
 fn drop_all<'a>(triggers: impl Iterator<Item = &'a (u32, String)>) -> Result<()> {
-    triggers.into_iter().try_for_each(|(table, name)| quietly(&format!("DROP TRIGGER {} ON {}", names::quote(name), table_sql(*table)?)))
+    triggers.into_iter().try_for_each(|(table, name)| {
+        quietly(&format!("DROP TRIGGER {} ON {}", names::quote(name), table_sql(*table)?))
+    })
 }
 
 pub fn remove(set: &str) -> Result<()> {
@@ -55,12 +62,16 @@ pub fn remove(set: &str) -> Result<()> {
 pub fn synchronize(set: &Set) -> Result<()> {
     let (existing, mut wanted) = (facts::triggers_of(set.name())?, BTreeSet::new());
     for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {
-        for (event, _, time, rows) in EVENTS.into_iter().filter(|event| event.1.is_none_or(|negated| set.has_literal(index, negated))) {
+        for (event, _, time, rows) in
+            EVENTS.into_iter().filter(|event| event.1.is_none_or(|negated| set.has_literal(index, negated)))
+        {
             for relation in table.all_relations() {
                 let trigger = (relation.to_u32(), trigger_name(set.name(), event));
                 if !existing.contains(&trigger) {
                     let (name, table, argument) = (&trigger.1, table_sql(trigger.0)?, names::quote_literal(set.name()));
-                    quietly(&format!("CREATE TRIGGER {name} {time} ON {table} {rows} EXECUTE FUNCTION aic_private.watch({argument})"))?;
+                    quietly(&format!(
+                        "CREATE TRIGGER {name} {time} ON {table} {rows} EXECUTE FUNCTION aic_private.watch({argument})"
+                    ))?;
                 }
                 wanted.insert(trigger);
             }

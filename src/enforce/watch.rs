@@ -49,12 +49,19 @@ impl<'s> Collector<'s> {
 
     fn finish(self) -> Result<()> {
         if self.is_full() {
-            return everything(self.set, || Error::Limit(Limit::Memory).detail("With validate => false, every changed row is kept until the commit."));
+            return everything(self.set, || {
+                Error::Limit(Limit::Memory)
+                    .detail("With validate => false, every changed row is kept until the commit.")
+            });
         }
         let mut bytes = self.bytes();
         for (values, lost) in self.values.into_iter().zip([false, true]) {
             if let Some(values) = values.filter(|values| !values.is_empty()) {
-                journal::add(self.set, Content::Rows { table: self.table, lost, values: Rc::new(values) }, std::mem::take(&mut bytes));
+                journal::add(
+                    self.set,
+                    Content::Rows { table: self.table, lost, values: Rc::new(values) },
+                    std::mem::take(&mut bytes),
+                );
             }
         }
         Ok(())
@@ -73,7 +80,9 @@ pub fn everything(set: &Set, unless_validated: impl FnOnce() -> Error) -> Result
 /// Runs for each statement on a watched table.
 pub fn statement(firing: &Firing) -> Result<()> {
     let Some(name) = firing.argument().filter(|_| !firing.is_empty()) else { return Ok(()) };
-    let Some(set) = cache::get(&name, Depth::Whole, |_| Ok(()))?.filter(|set| set.stored.is_enforced()) else { return Ok(()) };
+    let Some(set) = cache::get(&name, Depth::Whole, |_| Ok(()))?.filter(|set| set.stored.is_enforced()) else {
+        return Ok(());
+    };
     let Some(table) = set.table_of(firing.table()) else { return Ok(()) };
     // TRUNCATE's rows are read before it, and checked after it.
     if firing.is_before() {
@@ -82,9 +91,11 @@ pub fn statement(firing: &Firing) -> Result<()> {
     if firing.is_truncate() || journal::has_overflowed(&set) {
         return journal::queue_check();
     }
-    let positions: Vec<_> = set.tables[table].kept_columns().map(|column| firing.position(&column.name, column.ty.oid)).collect();
+    let positions: Vec<_> =
+        set.tables[table].kept_columns().map(|column| firing.position(&column.name, column.ty.oid)).collect();
     let reads_places = set.tables[table].kept_columns().any(|column| column.number < 0);
-    let (mut old_rows, mut new_rows, mut collector) = (firing.old_rows(), firing.new_rows(), Collector::new(&set, table));
+    let (mut old_rows, mut new_rows, mut collector) =
+        (firing.old_rows(), firing.new_rows(), Collector::new(&set, table));
     let (mut old, mut new) = (Vec::new(), Vec::new());
     while !collector.is_full() {
         session::check_interrupts();
@@ -113,17 +124,22 @@ pub fn relation(set: &Set, table: usize, relation: Oid, lost: bool) -> Result<()
         return Ok(());
     }
     let Some(name) = names::table_name(relation).filter(|_| !set.stored.enforcement.validate) else {
-        let unknown = || Error::Unsupported(format!("rule set \"{}\" cannot tell which rows this command removes", set.name())).hint("Drop the partition first, with DROP TABLE.");
+        let unknown = || {
+            Error::Unsupported(format!("rule set \"{}\" cannot tell which rows this command removes", set.name()))
+                .hint("Drop the partition first, with DROP TABLE.")
+        };
         return everything(set, unknown);
     };
     let own = &set.tables[table];
     let columns: Vec<&str> = own.kept_columns().map(|column| column.quoted.as_str()).collect();
     let (_catalog, mut collector) = (catalog::enter(), Collector::new(set, table));
-    Query::read(&format!("SELECT {} FROM ONLY {name}", columns.join(", "))).expect(&own.kept_columns().map(|column| column.ty).collect::<Vec<_>>()).each(|row| {
-        if !collector.is_full() {
-            collector.add(lost, row);
-        }
-        Ok(())
-    })?;
+    Query::read(&format!("SELECT {} FROM ONLY {name}", columns.join(", ")))
+        .expect(&own.kept_columns().map(|column| column.ty).collect::<Vec<_>>())
+        .each(|row| {
+            if !collector.is_full() {
+                collector.add(lost, row);
+            }
+            Ok(())
+        })?;
     collector.finish()
 }

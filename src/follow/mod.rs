@@ -100,8 +100,12 @@ fn follow_in_log(rename: &Rename) -> Result<Option<(&str, &str)>> {
             log::rename_table(&format!("{}.", names::quote(old)), &format!("{}.", names::quote(new)))?;
             return Ok(Some((old, new)));
         }
-        Rename::Table { table, old } => names::table_name(*table).map_or(Ok(()), |new| log::rename_table(&old.to_string(), &new.to_string()))?,
-        Rename::Column { table, old, new } => names::table_name(*table).map_or(Ok(()), |table| log::rename_column(&table.to_string(), old, new))?,
+        Rename::Table { table, old } => {
+            names::table_name(*table).map_or(Ok(()), |new| log::rename_table(&old.to_string(), &new.to_string()))?
+        }
+        Rename::Column { table, old, new } => {
+            names::table_name(*table).map_or(Ok(()), |table| log::rename_column(&table.to_string(), old, new))?
+        }
         Rename::Other => {}
     }
     Ok(None)

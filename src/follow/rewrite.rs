@@ -16,7 +16,8 @@ pub fn follow(old: &Set, command: &Command, schema: Option<(&str, &str)>) -> Res
     let Some(current) = sets::load(old.name())?.filter(|current| current.source() == source) else { return Ok(()) };
     let Statements { rules, costs } = bind::statements(&bind::parse(&source)?, &old.mentions, schema);
     let mut new = current.clone();
-    (new.rules, new.costs) = (rules.iter().map(|rule| rule.0.clone()).collect(), costs.iter().map(|cost| cost.0.clone()).collect());
+    (new.rules, new.costs) =
+        (rules.iter().map(|rule| rule.0.clone()).collect(), costs.iter().map(|cost| cost.0.clone()).collect());
     if let Some((old, renamed)) = schema {
         new.search_path.iter_mut().filter(|schema| *schema == old).for_each(|schema| *schema = renamed.into());
     }
@@ -29,18 +30,29 @@ pub fn follow(old: &Set, command: &Command, schema: Option<(&str, &str)>) -> Res
         for (rule, broken) in rules {
             let mut alone = empty.clone();
             alone.rules.push(rule.clone());
-            if broken || trial(&alone).is_err() { lose(old, command, &format!("rule \"{}\"", rule.name))? } else { new.rules.push(rule) }
+            if broken || trial(&alone).is_err() {
+                lose(old, command, &format!("rule \"{}\"", rule.name))?
+            } else {
+                new.rules.push(rule)
+            }
         }
         for (cost, broken) in costs {
             let mut alone = empty.clone();
             alone.costs.push(cost.clone());
-            if broken || trial(&alone).is_err() { lose(old, command, "a COST statement")? } else { new.costs.push(cost) }
+            if broken || trial(&alone).is_err() {
+                lose(old, command, "a COST statement")?
+            } else {
+                new.costs.push(cost)
+            }
         }
     } else {
         outcome.map_err(|error| {
             error.edit(|report| {
                 report.message = format!("rule set \"{}\" would no longer fit: {}", old.name(), report.message);
-                report.hint = Some("Change the rule with aic_define first, or drop the rule set and define it again afterwards.".into());
+                report.hint = Some(
+                    "Change the rule with aic_define first, or drop the rule set and define it again afterwards."
+                        .into(),
+                );
             })
         })?;
     }

@@ -60,9 +60,18 @@ impl Body<'_> {
     }
 
     /// The updates that a literal tells apart on a stored row, less the head's.
-    pub fn open_updates<'g>(&'g self, grounder: &'g Grounder, row: RowId, literal: &'g Literal) -> impl Iterator<Item = ChangeId> + 'g {
+    pub fn open_updates<'g>(
+        &'g self,
+        grounder: &'g Grounder,
+        row: RowId,
+        literal: &'g Literal,
+    ) -> impl Iterator<Item = ChangeId> + 'g {
         let changes = &grounder.changes;
-        changes.updates_of(row).iter().copied().filter(|&update| changes.touches(update, &literal.relevant) && !self.offers(update))
+        changes
+            .updates_of(row)
+            .iter()
+            .copied()
+            .filter(|&update| changes.touches(update, &literal.relevant) && !self.offers(update))
     }
 
     /// Each positive row is there.
@@ -70,7 +79,9 @@ impl Body<'_> {
         for row in rule.positives().map(|literal| grounder.rows.base(binding[literal])) {
             match (grounder.rows.kind(row), grounder.rows.change(row)) {
                 (Kind::Stored(_), Some(deletion)) if !self.offers(deletion) => clauses.add([!self.flips(deletion)]),
-                (Kind::Proposed(_), Some(insertion)) if !self.head.contains(&Head::Keeps(insertion)) => clauses.add([self.flips(insertion)]),
+                (Kind::Proposed(_), Some(insertion)) if !self.head.contains(&Head::Keeps(insertion)) => {
+                    clauses.add([self.flips(insertion)])
+                }
                 _ => {}
             }
         }
@@ -87,13 +98,16 @@ impl Body<'_> {
                 grounder.budget.tick()?;
                 let (base, applied) = (grounder.rows.base(row), grounder.rows.updates(row));
                 match (grounder.rows.kind(row), grounder.rows.change(base)) {
-                    (Kind::Proposed(_), Some(insertion)) if !self.offers(insertion) => clauses.add([!self.flips(insertion)]),
+                    (Kind::Proposed(_), Some(insertion)) if !self.offers(insertion) => {
+                        clauses.add([!self.flips(insertion)])
+                    }
                     (Kind::Proposed(_), _) => {}
                     (_, Some(deletion)) if self.head.contains(&Head::Keeps(deletion)) => {}
                     _ if applied.iter().any(|&update| self.names(update)) => {}
                     (_, deletion) => {
                         let others = self.open_updates(grounder, base, &rule.literals[index]);
-                        let others = others.filter(|&other| applied.iter().all(|&update| !grounder.changes.clash(update, other)));
+                        let others = others
+                            .filter(|&other| applied.iter().all(|&update| !grounder.changes.clash(update, other)));
                         let undone = applied.iter().map(|&update| !self.flips(update));
                         clauses.add(deletion.into_iter().chain(others).map(|change| self.flips(change)).chain(undone));
                     }
@@ -105,17 +119,29 @@ impl Body<'_> {
 
     /// Adds clauses that hold just where the `open` updates are those of a case, and its clauses hold.
     /// Each clause starts with `unless`.
-    pub fn one_of(&self, grounder: &Grounder, mut cases: Vec<&Case>, open: &[ChangeId], unless: &mut Vec<Lit>, clauses: &mut Clauses) -> Result<()> {
+    pub fn one_of(
+        &self,
+        grounder: &Grounder,
+        mut cases: Vec<&Case>,
+        open: &[ChangeId],
+        unless: &mut Vec<Lit>,
+        clauses: &mut Clauses,
+    ) -> Result<()> {
         session::check_stack();
         let has = |case: &Case, update: ChangeId| case.updates.contains(&update);
-        let excludes = |case: &Case, update: ChangeId| case.updates.iter().any(|&other| other != update && grounder.changes.clash(other, update));
+        let excludes = |case: &Case, update: ChangeId| {
+            case.updates.iter().any(|&other| other != update && grounder.changes.clash(other, update))
+        };
         let mut undecided = Vec::new();
         for &update in open {
             grounder.budget.tick()?;
             let (with, without): (Vec<&Case>, Vec<&Case>) = cases.iter().partition(|case| has(case, update));
             let free = without.iter().filter(|case| !excludes(case, update)).count();
-            let is_twin = |one: &Case, other: &Case| one.updates.iter().filter(|&&own| own != update).eq(&other.updates) && one.absent == other.absent;
-            if with.len() == free && with.iter().all(|one| without.iter().any(|other| is_twin(one, other))) && free > 0 {
+            let is_twin = |one: &Case, other: &Case| {
+                one.updates.iter().filter(|&&own| own != update).eq(&other.updates) && one.absent == other.absent
+            };
+            if with.len() == free && with.iter().all(|one| without.iter().any(|other| is_twin(one, other))) && free > 0
+            {
                 // It makes no difference.
                 cases = without;
             } else if with.is_empty() || without.is_empty() {
@@ -129,7 +155,11 @@ impl Body<'_> {
             }
         }
         let Some((&update, rest)) = undecided.split_first() else {
-            cases.iter().take(1).flat_map(|case| case.absent.iter()).for_each(|clause| clauses.add(unless.iter().chain(clause).copied()));
+            cases
+                .iter()
+                .take(1)
+                .flat_map(|case| case.absent.iter())
+                .for_each(|clause| clauses.add(unless.iter().chain(clause).copied()));
             return Ok(());
         };
         for (applied, lit) in [(true, !self.flips(update)), (false, self.flips(update))] {

@@ -152,7 +152,9 @@ impl Grounder<'_> {
         let mut cells = Vec::with_capacity(values.len());
         for value in values {
             match assigned(&self.runtime, value, self.rows.reader(binding))? {
-                Some(new) if !(new.is_null() && table.columns[value.column].not_null) => cells.push((value.column, new)),
+                Some(new) if !(new.is_null() && table.columns[value.column].not_null) => {
+                    cells.push((value.column, new))
+                }
                 _ => return Ok(None),
             }
         }
@@ -180,11 +182,15 @@ impl Grounder<'_> {
             let value = match (given, &own.fallback) {
                 (Some(cell), _) => Some(cell.1.clone()),
                 (None, Fallback::Null) => Some(Value::Null),
-                (None, Fallback::Default(default)) if position < values.len() => assigned(&self.runtime, default, |_| &Value::Null)?,
+                (None, Fallback::Default(default)) if position < values.len() => {
+                    assigned(&self.runtime, default, |_| &Value::Null)?
+                }
                 _ => continue,
             };
             match value {
-                Some(value) if !(value.is_null() && own.not_null) => values.get_mut(position).into_iter().for_each(|kept| *kept = value.clone()),
+                Some(value) if !(value.is_null() && own.not_null) => {
+                    values.get_mut(position).into_iter().for_each(|kept| *kept = value.clone())
+                }
                 _ => return Ok(None),
             }
         }
@@ -194,17 +200,28 @@ impl Grounder<'_> {
     /// Whether written rules cannot tell a row from these values.
     pub(super) fn agrees(&self, row: RowId, values: &[Value]) -> bool {
         let table = self.rows.table(row);
-        table.telling.iter().all(|&column| table.columns[column].same(&self.runtime, self.rows.value(row, column), &values[table.position[column]]))
+        table.telling.iter().all(|&column| {
+            table.columns[column].same(&self.runtime, self.rows.value(row, column), &values[table.position[column]])
+        })
     }
 
     pub fn insertion_hash(&self, index: usize, values: &[Value]) -> u64 {
         let table = &self.set.tables[index];
-        table.telling.iter().fold(index as u64, |hash, &column| table.columns[column].hash(&self.runtime, &values[table.position[column]], hash))
+        table.telling.iter().fold(index as u64, |hash, &column| {
+            table.columns[column].hash(&self.runtime, &values[table.position[column]], hash)
+        })
     }
 
     pub fn find_insertion(&self, table: usize, values: &[Value]) -> Option<ChangeId> {
-        let is_it = |change: &Change| change.op == Op::Insert && self.rows.table_index(change.row) == table && self.agrees(change.row, values);
-        self.changes.by_value.get(&self.insertion_hash(table, values))?.iter().copied().find(|&change| is_it(&self.changes[change]))
+        let is_it = |change: &Change| {
+            change.op == Op::Insert && self.rows.table_index(change.row) == table && self.agrees(change.row, values)
+        };
+        self.changes
+            .by_value
+            .get(&self.insertion_hash(table, values))?
+            .iter()
+            .copied()
+            .find(|&change| is_it(&self.changes[change]))
     }
 
     /// Proposes a row, even if an equal one is proposed already.
@@ -225,9 +242,20 @@ impl Grounder<'_> {
 
     pub fn find_update(&self, row: RowId, cells: &[(usize, Value)]) -> Option<ChangeId> {
         let columns = &self.rows.table(row).columns;
-        let same = |(a, b): (&(usize, Value), &(usize, Value))| a.0 == b.0 && columns[a.0].same(&self.runtime, &a.1, &b.1);
-        let is_it = |change: &Change| change.op == Op::Update && change.row == row && change.cells.len() == cells.len() && change.cells.iter().zip(cells).all(same);
-        self.changes.by_value.get(&self.update_hash(row, cells))?.iter().copied().find(|&change| is_it(&self.changes[change]))
+        let same =
+            |(a, b): (&(usize, Value), &(usize, Value))| a.0 == b.0 && columns[a.0].same(&self.runtime, &a.1, &b.1);
+        let is_it = |change: &Change| {
+            change.op == Op::Update
+                && change.row == row
+                && change.cells.len() == cells.len()
+                && change.cells.iter().zip(cells).all(same)
+        };
+        self.changes
+            .by_value
+            .get(&self.update_hash(row, cells))?
+            .iter()
+            .copied()
+            .find(|&change| is_it(&self.changes[change]))
     }
 
     /// The values of a row after an update, unless they could not be stored.
@@ -266,9 +294,14 @@ impl Grounder<'_> {
         for &version in self.rows.versions(row) {
             self.budget.tick()?;
             let others = self.rows.updates(version);
-            let reads_all = |literal: &Literal| literal.table == table && self.changes.touches(update, &literal.relevant) && self.fits(version, literal);
-            if others.iter().all(|&other| !self.changes.clash(other, update)) && set.rules.iter().flat_map(|rule| &rule.literals).any(reads_all) {
-                let values = self.updated(&set.tables[table], self.rows.values(version), &self.changes[update].cells)?;
+            let reads_all = |literal: &Literal| {
+                literal.table == table && self.changes.touches(update, &literal.relevant) && self.fits(version, literal)
+            };
+            if others.iter().all(|&other| !self.changes.clash(other, update))
+                && set.rules.iter().flat_map(|rule| &rule.literals).any(reads_all)
+            {
+                let values =
+                    self.updated(&set.tables[table], self.rows.values(version), &self.changes[update].cells)?;
                 versions.extend(values.map(|values| (others.iter().copied().chain([update]).collect(), values)));
             }
         }

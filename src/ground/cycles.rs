@@ -15,7 +15,9 @@ pub fn circular(set: &Set) -> Vec<[bool; 3]> {
     for rule in &set.rules {
         for literal in &rule.literals {
             let updated = set.tables[literal.table].updated.iter().any(|column| literal.relevant.contains(column));
-            let needs = [if literal.negated { Op::Delete } else { Op::Insert }].into_iter().chain(updated.then_some(Op::Update));
+            let needs = [if literal.negated { Op::Delete } else { Op::Insert }]
+                .into_iter()
+                .chain(updated.then_some(Op::Update));
             for (need, action) in needs.flat_map(|need| rule.actions.iter().map(move |action| (need, action))) {
                 let offered = node(rule.literals[action.literal].table, action.op);
                 offers[node(literal.table, need)].push(offered);

@@ -18,12 +18,16 @@ impl Grounder<'_> {
         self.budget.enter("finding violations");
         for (index, rule) in self.set.written() {
             within_rule(&rule.name, || {
-                rule.literals.iter().try_for_each(|literal| self.set.tables[literal.table].require_all_rows(literal.relation))?;
+                rule.literals
+                    .iter()
+                    .try_for_each(|literal| self.set.tables[literal.table].require_all_rows(literal.relation))?;
                 let _shardwise = sql::shardwise(self.set, rule);
                 if self.find_groups(index)? || self.walk_indexes(index)? {
                     return Ok(());
                 }
-                self.query_violations(index)?.chunks_exact(rule.literals.len()).try_for_each(|binding| self.record(index, binding))
+                self.query_violations(index)?
+                    .chunks_exact(rule.literals.len())
+                    .try_for_each(|binding| self.record(index, binding))
             })?;
             self.budget.count(self.rows.len(), self.instances.len());
         }
@@ -57,8 +61,12 @@ impl Grounder<'_> {
     pub(super) fn walk(&self, rule: &Rule, literal: usize, probe: &Probe) -> Result<Option<Scan>> {
         let table = &self.set.tables[rule.literals[literal].table];
         let column = probe.index.columns[0].name.as_ref().and_then(|name| table.column(name));
-        let (Some(column), true) = (column, probe.index.ascending && table.is_direct(rule.literals[literal].relation)) else { return Ok(None) };
-        let mut scan = Scan::open(lookup::open(table)?, probe.index.oid.into(), &[]).filter(|scan| scan.stores(&table.columns[column].ty));
+        let (Some(column), true) = (column, probe.index.ascending && table.is_direct(rule.literals[literal].relation))
+        else {
+            return Ok(None);
+        };
+        let mut scan = Scan::open(lookup::open(table)?, probe.index.oid.into(), &[])
+            .filter(|scan| scan.stores(&table.columns[column].ty));
         scan.iter_mut().for_each(|scan| scan.seek([]));
         Ok(scan)
     }
@@ -67,16 +75,28 @@ impl Grounder<'_> {
     /// that only the rows whose key is missing are read. False if the rule or the indexes do not fit.
     fn walk_indexes(&mut self, index: usize) -> Result<bool> {
         let rule = &self.set.rules[index];
-        let (Some(child), Some(parent), 2) = (rule.positives().next(), rule.negatives().next(), rule.literals.len()) else { return Ok(false) };
+        let (Some(child), Some(parent), 2) = (rule.positives().next(), rule.negatives().next(), rule.literals.len())
+        else {
+            return Ok(false);
+        };
         let (up, down) = (route::absence(self.set, rule, parent), &route::from(self.set, rule, parent).steps[0]);
         let (Some(to_parent), Some(to_child)) = (&up.probe, &down.probe) else { return Ok(false) };
         let table = &self.set.tables[rule.literals[child].table];
-        let ([reference], [ours, theirs]) = (&to_parent.values[..], [to_child, to_parent].map(|probe| &probe.index.columns[0])) else { return Ok(false) };
+        let ([reference], [ours, theirs]) =
+            (&to_parent.values[..], [to_child, to_parent].map(|probe| &probe.index.columns[0]))
+        else {
+            return Ok(false);
+        };
         let same_order = (ours.family, ours.collation) == (theirs.family, theirs.collation);
-        let same_column = reference.column.is_some_and(|slot| Some(&table.columns[slot.column].name) == ours.name.as_ref());
+        let same_column =
+            reference.column.is_some_and(|slot| Some(&table.columns[slot.column].name) == ours.name.as_ref());
         let order = to_parent.searches[0].order();
         let (true, Some(order)) = (to_parent.exact && same_order && same_column, order) else { return Ok(false) };
-        let (Some(mut children), Some(mut parents)) = (self.walk(rule, child, to_child)?, self.walk(rule, parent, to_parent)?) else { return Ok(false) };
+        let (Some(mut children), Some(mut parents)) =
+            (self.walk(rule, child, to_child)?, self.walk(rule, parent, to_parent)?)
+        else {
+            return Ok(false);
+        };
         if parents.pages() / LOPSIDED > children.pages() {
             return Ok(false);
         }
@@ -108,7 +128,10 @@ impl Grounder<'_> {
             if missing && children.fetch_row() {
                 values.clear();
                 values.extend(table.kept_columns().map(|column| children.heap.value(column.number)));
-                if checks.iter().all(|check| self.runtime.holds(&check.expr, |slot| &values[table.position[slot.column]])) {
+                if checks
+                    .iter()
+                    .all(|check| self.runtime.holds(&check.expr, |slot| &values[table.position[slot.column]]))
+                {
                     binding[child] = self.rows.intern(rule.literals[child].table, children.heap.place(), &mut values);
                     self.record(index, &binding)?;
                 }
@@ -132,7 +155,8 @@ impl Grounder<'_> {
                 })?;
             }
         }
-        set.written().try_for_each(|(_, rule)| rule.negatives().try_for_each(|literal| self.propose_constant(rule, literal)))
+        set.written()
+            .try_for_each(|(_, rule)| rule.negatives().try_for_each(|literal| self.propose_constant(rule, literal)))
     }
 
     fn propose_constant(&mut self, rule: &Rule, literal: usize) -> Result<()> {
@@ -143,7 +167,9 @@ impl Grounder<'_> {
             binding[literal] = self.instances.add_absence(found.iter().filter_map(|found| found.1).collect());
             let named = rule.actions.iter().filter(|action| action.literal == literal).map(|action| &action.values);
             let unnamed = rule.literals[literal].given.iter().filter(|_| named.clone().next().is_none());
-            for given in named.clone().chain(unnamed).filter(|given| given.iter().all(|value| value.value.inputs.is_empty())) {
+            for given in
+                named.clone().chain(unnamed).filter(|given| given.iter().all(|value| value.value.inputs.is_empty()))
+            {
                 self.propose(rule, literal, given, &binding)?;
             }
         }

@@ -33,11 +33,14 @@ impl Group {
 
     /// Each pair, the earlier row first.
     pub fn pairs(&self) -> impl Iterator<Item = (ChangeId, ChangeId)> {
-        self.parts().zip(&self.ends).flat_map(|(part, &end)| part.iter().flat_map(move |&one| self.deletions[end as usize..].iter().map(move |&other| (one, other))))
+        self.parts().zip(&self.ends).flat_map(move |(part, &end)| {
+            part.iter().flat_map(move |&one| self.deletions[end as usize..].iter().map(move |&other| (one, other)))
+        })
     }
 
     pub fn violations(&self) -> u64 {
-        let later = |(part, &end): (&[ChangeId], &u32)| part.len() as u64 * (self.deletions.len() as u64 - u64::from(end));
+        let later =
+            |(part, &end): (&[ChangeId], &u32)| part.len() as u64 * (self.deletions.len() as u64 - u64::from(end));
         self.parts().zip(&self.ends).map(later).sum::<u64>() << u32::from(self.twice)
     }
 }
@@ -57,10 +60,17 @@ impl<'r> Shape<'r> {
         let [a, b] = &rule.literals[..] else { return None };
         let table = &set.tables[a.table];
         let plain = !a.negated && !b.negated && !rule.revision && (a.table, a.relation) == (b.table, b.relation);
-        if !plain || rule.actions.iter().any(|action| action.op != Op::Delete) || a.relevant.iter().any(|column| table.updated.contains(column)) {
+        if !plain
+            || rule.actions.iter().any(|action| action.op != Op::Delete)
+            || a.relevant.iter().any(|column| table.updated.contains(column))
+        {
             return None;
         }
-        let on = |mask: u64| rule.conditions.iter().filter(move |condition| condition.literals == mask || (condition.literals == 0 && mask != 3));
+        let on = |mask: u64| {
+            rule.conditions
+                .iter()
+                .filter(move |condition| condition.literals == mask || (condition.literals == 0 && mask != 3))
+        };
         let text = |mask| sql::all(on(mask), |slot| slot.column.to_string());
         let (mut keys, mut key_columns, mut comparisons) = (Vec::new(), Vec::new(), Vec::new());
         for condition in on(3) {
@@ -101,10 +111,18 @@ impl Grounder<'_> {
     fn walk_groups(&mut self, index: usize, shape: &Shape) -> Result<bool> {
         let rule = &self.set.rules[index];
         let table = &self.set.tables[rule.literals[0].table];
-        let (&[column], Some(probe)) = (&shape.key_columns[..], &route::from(self.set, rule, 0).steps[0].probe) else { return Ok(false) };
+        let (&[column], Some(probe)) = (&shape.key_columns[..], &route::from(self.set, rule, 0).steps[0].probe) else {
+            return Ok(false);
+        };
         let column = &table.columns[column];
-        let Some(mut keys) = self.walk(rule, 1, probe)?.filter(|_| probe.index.columns[0].name.as_ref() == Some(&column.name)) else { return Ok(false) };
-        let Some(mut rows) = Scan::open(lookup::open(table)?, probe.index.oid.into(), &probe.searches[..1]) else { return Ok(false) };
+        let Some(mut keys) =
+            self.walk(rule, 1, probe)?.filter(|_| probe.index.columns[0].name.as_ref() == Some(&column.name))
+        else {
+            return Ok(false);
+        };
+        let Some(mut rows) = Scan::open(lookup::open(table)?, probe.index.oid.into(), &probe.searches[..1]) else {
+            return Ok(false);
+        };
         let binary = column.ty.has_binary_equality();
         let (mut bytes, mut last, mut done, mut members) = (None, Value::Null, false, Members::new());
         while keys.next_entry() {
@@ -119,8 +137,13 @@ impl Grounder<'_> {
                 rows.seek([key.value()]);
                 while rows.next_row() {
                     self.budget.tick()?;
-                    let values: Vec<Value> = table.kept_columns().map(|column| rows.heap.value(column.number)).collect();
-                    if shape.filters.iter().all(|filter| self.runtime.holds(&filter.expr, |slot| &values[table.position[slot.column]])) {
+                    let values: Vec<Value> =
+                        table.kept_columns().map(|column| rows.heap.value(column.number)).collect();
+                    if shape
+                        .filters
+                        .iter()
+                        .all(|filter| self.runtime.holds(&filter.expr, |slot| &values[table.position[slot.column]]))
+                    {
                         members.push((rows.heap.place(), values));
                     }
                 }
@@ -135,18 +158,30 @@ impl Grounder<'_> {
         let (set, rule) = (self.set, &self.set.rules[index]);
         let table = &set.tables[rule.literals[0].table];
         let name = |slot: Slot| sql::column(set, rule, slot);
-        let (source, filter, compared) = (sql::source(set, rule, 0)?, sql::all(shape.filters.iter().copied(), name), name(Slot::new(0, shape.compared)));
+        let (source, filter, compared) = (
+            sql::source(set, rule, 0)?,
+            sql::all(shape.filters.iter().copied(), name),
+            name(Slot::new(0, shape.compared)),
+        );
         let keys: Vec<String> = shape.key_columns.iter().map(|&column| name(Slot::new(0, column))).collect();
         let outputs: String = keys.iter().enumerate().map(|(at, key)| format!(", {key} AS k{at}")).collect();
         let differ = match table.columns[shape.compared].ty.has_extremes() {
             true => format!("pg_catalog.min({compared}) OPERATOR(pg_catalog.<) pg_catalog.max({compared})"),
             false => format!("pg_catalog.count(DISTINCT {compared}) OPERATOR(pg_catalog.>) 1"),
         };
-        let position = |slot: Slot| shape.key_columns.iter().position(|&column| column == slot.column).unwrap_or_default();
-        let join = sql::all(shape.keys.iter().copied(), |slot| if slot.literal == 0 { name(slot) } else { format!("g.k{}", position(slot)) });
+        let position =
+            |slot: Slot| shape.key_columns.iter().position(|&column| column == slot.column).unwrap_or_default();
+        let join = sql::all(shape.keys.iter().copied(), |slot| {
+            if slot.literal == 0 { name(slot) } else { format!("g.k{}", position(slot)) }
+        });
         let grouping = if keys.is_empty() { "()".into() } else { keys.join(", ") };
-        let groups = format!("SELECT pg_catalog.row_number() OVER () AS n{outputs} FROM {source} WHERE {filter} GROUP BY {grouping} HAVING {differ}");
-        let text = format!("WITH g AS MATERIALIZED ({groups}) SELECT g.n, {} FROM g JOIN {source} ON {join} WHERE {filter} ORDER BY 1", sql::row(table, 0));
+        let groups = format!(
+            "SELECT pg_catalog.row_number() OVER () AS n{outputs} FROM {source} WHERE {filter} GROUP BY {grouping} HAVING {differ}"
+        );
+        let text = format!(
+            "WITH g AS MATERIALIZED ({groups}) SELECT g.n, {} FROM g JOIN {source} ON {join} WHERE {filter} ORDER BY 1",
+            sql::row(table, 0)
+        );
         let types: Vec<Type> = [Type::plain(types::INT8)].into_iter().chain(sql::row_types(table)).collect();
         let (mut current, mut members) = (Value::Null, Members::new());
         Query::read(&text).expect(&types).each(|row| {
@@ -171,18 +206,25 @@ impl Grounder<'_> {
             session::check_interrupts();
             column.compare(&self.runtime, &a.1[at], &b.1[at])
         });
-        let is_end = |&end: &usize| members.get(end).is_none_or(|next| !column.same(&self.runtime, &members[end - 1].1[at], &next.1[at]));
+        let is_end = |&end: &usize| {
+            members.get(end).is_none_or(|next| !column.same(&self.runtime, &members[end - 1].1[at], &next.1[at]))
+        };
         let ends: Box<[u32]> = (1..=members.len()).filter(is_end).map(|end| end as u32).collect();
         let [first_end, .., last_end] = ends[..] else {
             members.clear();
             return Ok(());
         };
-        let place = |literal: usize| rule.actions.iter().position(|action| action.literal == literal).map(|place| place as u32);
+        let place =
+            |literal: usize| rule.actions.iter().position(|action| action.literal == literal).map(|place| place as u32);
         let (last_start, follows) = (ends[ends.len() - 2], self.follows_unoffered(table_index, Op::Delete));
         let mut deletions = Vec::with_capacity(last_end as usize);
         for ((stored, mut values), number) in members.drain(..).zip(0..) {
             self.budget.tick()?;
-            let plays = |literal: &usize| shape.smaller.is_none_or(|smaller| if *literal == smaller { number < last_start } else { number >= first_end });
+            let plays = |literal: &usize| {
+                shape
+                    .smaller
+                    .is_none_or(|smaller| if *literal == smaller { number < last_start } else { number >= first_end })
+            };
             let offered = (0..2).filter(plays).filter_map(place).min();
             let row = self.rows.intern(table_index, stored, &mut values);
             let deletion = self.deletion(row, offered.is_some() || follows);
@@ -191,14 +233,23 @@ impl Grounder<'_> {
         }
         // Where values need only differ, a head on one literal offers each row of a pair by a rule of its own.
         let twice = shape.smaller.is_none() && place(0).is_some() == place(1).is_some();
-        for earlier in (0..2).filter(|&earlier| shape.smaller.map_or(!twice || earlier == 0, |smaller| smaller == earlier)) {
+        for earlier in
+            (0..2).filter(|&earlier| shape.smaller.map_or(!twice || earlier == 0, |smaller| smaller == earlier))
+        {
             let offer = match (place(earlier), place(1 - earlier)) {
                 (None, None) => Offer::Neither,
                 (Some(_), None) => Offer::Earlier,
                 (None, Some(_)) => Offer::Later,
                 (Some(_), Some(_)) => Offer::Both,
             };
-            self.groups.push(Group { rule: index, offer, earlier, twice, deletions: deletions.as_slice().into(), ends: ends.clone() });
+            self.groups.push(Group {
+                rule: index,
+                offer,
+                earlier,
+                twice,
+                deletions: deletions.as_slice().into(),
+                ends: ends.clone(),
+            });
         }
         Ok(())
     }

@@ -47,7 +47,11 @@ impl Instances {
     pub fn get(&self, index: usize) -> Instance<'_> {
         let (_, binding, head) = index.checked_sub(1).map_or((0, 0, 0), |previous| self.ends[previous]);
         let (rule, binding_end, head_end) = self.ends[index];
-        Instance { rule: rule as usize, binding: &self.bindings[binding..binding_end], head: &self.heads[head..head_end] }
+        Instance {
+            rule: rule as usize,
+            binding: &self.bindings[binding..binding_end],
+            head: &self.heads[head..head_end],
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Instance<'_>> {
@@ -80,9 +84,16 @@ impl Grounder<'_> {
     pub(super) fn record_all(&mut self, index: usize, bindings: &[RowId]) -> Result<()> {
         let rule = &self.set.rules[index];
         for binding in bindings.chunks_exact(rule.literals.len()) {
-            let hash = rule.positives().fold(index as u64, |hash, literal| FxBuildHasher.hash_one((hash, binding[literal])));
-            let same = |known: Instance| known.rule == index && rule.positives().all(|literal| known.binding[literal] == binding[literal]);
-            let is_new = self.instances.seen.find(hash, |entry| entry.0 == hash && same(self.instances.get(entry.1 as usize))).is_none();
+            let hash =
+                rule.positives().fold(index as u64, |hash, literal| FxBuildHasher.hash_one((hash, binding[literal])));
+            let same = |known: Instance| {
+                known.rule == index && rule.positives().all(|literal| known.binding[literal] == binding[literal])
+            };
+            let is_new = self
+                .instances
+                .seen
+                .find(hash, |entry| entry.0 == hash && same(self.instances.get(entry.1 as usize)))
+                .is_none();
             if is_new && self.is_possible(rule, binding) {
                 self.instances.seen.insert_unique(hash, (hash, self.instances.ends.len() as u32), |entry| entry.0);
                 self.record(index, binding)?;
@@ -96,7 +107,12 @@ impl Grounder<'_> {
         let unknown = |literal: usize| {
             let row = binding[literal];
             let change = self.rows.change(row).filter(|_| matches!(self.rows.kind(row), Kind::Proposed(_)));
-            change.is_some_and(|change| rule.literals[literal].relevant.iter().any(|&column| is_unknown(self.rows.table(row), &self.changes[change].cells, column)))
+            change.is_some_and(|change| {
+                rule.literals[literal]
+                    .relevant
+                    .iter()
+                    .any(|&column| is_unknown(self.rows.table(row), &self.changes[change].cells, column))
+            })
         };
         // The server judges a constraint on values that only it will know.
         if rule.origin != Origin::Written && rule.positives().any(unknown) {
@@ -105,10 +121,14 @@ impl Grounder<'_> {
         let agree = |one: usize, other: usize| {
             let theirs = self.rows.updates(binding[other]);
             self.rows.updates(binding[one]).iter().all(|update| {
-                theirs.contains(update) || (!self.changes.touches(*update, &rule.literals[other].relevant) && theirs.iter().all(|&their| !self.changes.clash(*update, their)))
+                theirs.contains(update)
+                    || (!self.changes.touches(*update, &rule.literals[other].relevant)
+                        && theirs.iter().all(|&their| !self.changes.clash(*update, their)))
             })
         };
-        let pairs = rule.positives().flat_map(|one| rule.positives().filter(move |&other| other != one).map(move |other| (one, other)));
+        let pairs = rule
+            .positives()
+            .flat_map(|one| rule.positives().filter(move |&other| other != one).map(move |other| (one, other)));
         let mut twins = pairs.filter(|&(one, other)| self.rows.base(binding[one]) == self.rows.base(binding[other]));
         twins.all(|(one, other)| !matches!(rule.origin, Origin::Unique { .. }) && agree(one, other))
     }
@@ -164,30 +184,44 @@ impl Grounder<'_> {
         // A revision rule drops an action that its body contradicts.
         let body = |negated: bool| {
             let literals = rule.literals.iter().enumerate().filter(|_| rule.revision);
-            literals.filter(move |(_, literal)| !literal.in_head && literal.negated == negated && literal.table == index).map(|(literal, _)| literal)
+            literals
+                .filter(move |(_, literal)| !literal.in_head && literal.negated == negated && literal.table == index)
+                .map(|(literal, _)| literal)
         };
         Ok(match action.op {
             Op::Delete if body(false).any(|literal| self.rows.base(binding[literal]) == self.rows.base(row)) => None,
-            Op::Delete if self.rows.place(row).is_some() => Some((Head::Does(self.deletion(self.rows.base(row), true)), Vec::new())),
+            Op::Delete if self.rows.place(row).is_some() => {
+                Some((Head::Does(self.deletion(self.rows.base(row), true)), Vec::new()))
+            }
             Op::Delete => self.rows.change(row).map(|insertion| (Head::Keeps(insertion), Vec::new())),
             Op::Insert => match self.proposal(rule, action.literal, &action.values, binding)? {
-                Some(Proposal::Stored(row)) if !body(true).any(|literal| self.instances.members(binding[literal]).contains(&row)) => {
+                Some(Proposal::Stored(row))
+                    if !body(true).any(|literal| self.instances.members(binding[literal]).contains(&row)) =>
+                {
                     self.rows.change(row).map(|deletion| (Head::Keeps(deletion), Vec::new()))
                 }
                 Some(Proposal::New(cells, values)) => {
-                    let dropped = body(true).any(|literal| self.passes(table, route::absence(self.set, rule, literal), binding, &values));
+                    let dropped = body(true)
+                        .any(|literal| self.passes(table, route::absence(self.set, rule, literal), binding, &values));
                     let wanted = !dropped || self.follows_unoffered(index, Op::Insert);
-                    let change = wanted.then(|| self.insertion(rule, action.literal, binding, &cells, values)).transpose()?;
+                    let change =
+                        wanted.then(|| self.insertion(rule, action.literal, binding, &cells, values)).transpose()?;
                     change.filter(|_| !dropped).map(|change| (Head::Does(change), cells))
                 }
                 _ => None,
             },
             Op::Update => {
                 let columns: SmallVec<[usize; 4]> = action.values.iter().map(|value| value.column).collect();
-                if self.rows.place(row).is_none() || self.rows.updates(row).iter().any(|&update| self.changes.touches(update, &columns)) {
+                if self.rows.place(row).is_none()
+                    || self.rows.updates(row).iter().any(|&update| self.changes.touches(update, &columns))
+                {
                     return Ok(None);
                 }
-                let changes = |cells: &Cells| cells.iter().any(|(column, value)| !table.columns[*column].identical(value, self.rows.value(row, *column)));
+                let changes = |cells: &Cells| {
+                    cells
+                        .iter()
+                        .any(|(column, value)| !table.columns[*column].identical(value, self.rows.value(row, *column)))
+                };
                 let Some(cells) = self.cells(table, &action.values, binding)?.filter(changes) else { return Ok(None) };
                 self.update(self.rows.base(row), &cells)?.map(|change| (Head::Does(change), cells))
             }
@@ -201,20 +235,41 @@ impl Grounder<'_> {
         let matches = |values: &Vec<_>| self.passes(table, route::absence(self.set, rule, literal), binding, values);
         let Some(values) = self.complete(table, &cells)?.filter(matches) else { return Ok(None) };
         let members = if table.updated.is_empty() { self.instances.members(binding[literal]) } else { &[] };
-        let stored = members.iter().copied().filter(|&member| self.agrees(member, &values)).min_by_key(|&member| self.rows.values(member));
+        let stored = members
+            .iter()
+            .copied()
+            .filter(|&member| self.agrees(member, &values))
+            .min_by_key(|&member| self.rows.values(member));
         Ok(Some(stored.map_or(Proposal::New(cells, values), Proposal::Stored)))
     }
 
-    fn insertion(&mut self, rule: &Rule, literal: usize, binding: &[RowId], cells: &Cells, values: Vec<crate::pg::Value>) -> Result<ChangeId> {
+    fn insertion(
+        &mut self,
+        rule: &Rule,
+        literal: usize,
+        binding: &[RowId],
+        cells: &Cells,
+        values: Vec<crate::pg::Value>,
+    ) -> Result<ChangeId> {
         let table = rule.literals[literal].table;
         if let Some(change) = self.find_insertion(table, &values) {
             return Ok(change);
         }
-        let depth = |literal: usize| if let Kind::Proposed(depth) = self.rows.kind(binding[literal]) { depth + 1 } else { 0 };
+        let depth =
+            |literal: usize| if let Kind::Proposed(depth) = self.rows.kind(binding[literal]) { depth + 1 } else { 0 };
         // A row of constants is proposed without any rows, and follows from none.
-        let depth = rule.positives().filter(|&literal| (binding[literal] as usize) < self.rows.len()).map(depth).max().unwrap_or(0);
+        let depth = rule
+            .positives()
+            .filter(|&literal| (binding[literal] as usize) < self.rows.len())
+            .map(depth)
+            .max()
+            .unwrap_or(0);
         if depth >= settings::MAX_INSERT_DEPTH.get().max(1) as u32 {
-            let detail = format!("Rule \"{}\" keeps proposing rows for {} that follow from proposed rows.", rule.name, self.set.tables[table].sql());
+            let detail = format!(
+                "Rule \"{}\" keeps proposing rows for {} that follow from proposed rows.",
+                rule.name,
+                self.set.tables[table].sql()
+            );
             return Err(Error::Limit(Limit::InsertDepth).detail(detail));
         }
         Ok(self.add_insertion(table, cells.clone(), values, depth))

@@ -39,15 +39,20 @@ impl Grounder<'_> {
     /// Without `with_stored`, the other positive literals take no stored rows.
     pub(super) fn join(&mut self, index: usize, seed: usize, seeds: &[RowId], with_stored: bool) -> Result<Vec<RowId>> {
         let rule = &self.set.rules[index];
-        let (route, width, negated) = (route::from(self.set, rule, seed), rule.literals.len(), rule.literals[seed].negated);
+        let (route, width, negated) =
+            (route::from(self.set, rule, seed), rule.literals.len(), rule.literals[seed].negated);
         if !with_stored && rule.positives().all(|literal| self.rows.unstored(rule.literals[literal].table).is_empty()) {
             return Ok(Vec::new());
         }
         let (mut bindings, mut seen) = (Vec::new(), FxHashSet::<Inputs>::default());
         for &row in seeds {
             self.budget.tick()?;
-            let is_new = |seen: &mut FxHashSet<_>| seen.insert(route.carried.iter().map(|&slot| self.rows.read(row, slot).clone()).collect());
-            if route.checks.iter().all(|check| self.runtime.holds(&check.expr, |slot| self.rows.read(row, slot))) && (!negated || seeds.len() == 1 || is_new(&mut seen)) {
+            let is_new = |seen: &mut FxHashSet<_>| {
+                seen.insert(route.carried.iter().map(|&slot| self.rows.read(row, slot).clone()).collect())
+            };
+            if route.checks.iter().all(|check| self.runtime.holds(&check.expr, |slot| self.rows.read(row, slot)))
+                && (!negated || seeds.len() == 1 || is_new(&mut seen))
+            {
                 bindings.extend((0..width).map(|literal| if literal == seed { row } else { 0 }));
             }
         }
@@ -79,7 +84,11 @@ impl Grounder<'_> {
                 break;
             }
             if let Some(hash) = lookup::hash(&self.runtime, &step.edge.values, self.rows.reader(binding)) {
-                locks.wanted.entry(FxBuildHasher.hash_one((edge, hash))).and_modify(|held| *held = held.with(side)).or_insert(side);
+                locks
+                    .wanted
+                    .entry(FxBuildHasher.hash_one((edge, hash)))
+                    .and_modify(|held| *held = held.with(side))
+                    .or_insert(side);
             }
         }
         Ok(!locks.dry)
@@ -126,7 +135,8 @@ impl Grounder<'_> {
                 (blocked, _) => *blocked = None,
             }
         }
-        let absences: Vec<Option<u32>> = matches.into_iter().map(|members| members.map(|members| self.instances.add_absence(members))).collect();
+        let absences: Vec<Option<u32>> =
+            matches.into_iter().map(|members| members.map(|members| self.instances.add_absence(members))).collect();
         let mut kept = 0;
         for start in (0..bindings.len()).step_by(width) {
             if let Some(absence) = absences[bindings[start + step.literal] as usize] {

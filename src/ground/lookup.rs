@@ -61,8 +61,16 @@ pub fn open(table: &Table) -> Result<Heap> {
 }
 
 /// The hash of some values, or `None` if one is NULL and so equals nothing.
-pub fn hash<'a, 'v>(runtime: &Runtime, parts: impl IntoIterator<Item = &'a (Expr, Method)>, read: impl Fn(Slot) -> &'v Value + Copy) -> Option<u64> {
-    parts.into_iter().try_fold(0, |hash, (expr, method)| Some(runtime.evaluate(expr, read)).filter(|value| !value.is_null()).map(|value| runtime.hash(*method, &value, hash)))
+pub fn hash<'a, 'v>(
+    runtime: &Runtime,
+    parts: impl IntoIterator<Item = &'a (Expr, Method)>,
+    read: impl Fn(Slot) -> &'v Value + Copy,
+) -> Option<u64> {
+    parts.into_iter().try_fold(0, |hash, (expr, method)| {
+        Some(runtime.evaluate(expr, read))
+            .filter(|value| !value.is_null())
+            .map(|value| runtime.hash(*method, &value, hash))
+    })
 }
 
 fn own(key: &Key) -> &(Expr, Method) {
@@ -76,21 +84,40 @@ fn known(key: &Key) -> &(Expr, Method) {
 impl Grounder<'_> {
     /// Whether a row that is not in memory passes a step's checks.
     pub(super) fn passes(&self, table: &Table, step: &Step, binding: &[RowId], values: &[Value]) -> bool {
-        let read = |slot: Slot| if slot.literal == step.literal { &values[table.position[slot.column]] } else { self.rows.read(binding[slot.literal], slot) };
+        let read = |slot: Slot| {
+            if slot.literal == step.literal {
+                &values[table.position[slot.column]]
+            } else {
+                self.rows.read(binding[slot.literal], slot)
+            }
+        };
         step.checks.iter().all(|check| self.runtime.holds(&check.expr, read))
     }
 
     /// Adds the stored matches of each binding to `found`.
-    pub(super) fn stored(&mut self, rule: &Rule, step: &Step, bindings: &[RowId], want: Want, found: &mut Vec<Match>) -> Result<()> {
+    pub(super) fn stored(
+        &mut self,
+        rule: &Rule,
+        step: &Step,
+        bindings: &[RowId],
+        want: Want,
+        found: &mut Vec<Match>,
+    ) -> Result<()> {
         let literal = &rule.literals[step.literal];
         let table = &self.set.tables[literal.table];
         let mut access = match self.lookups.stored.remove(&(step as *const _)) {
-            Some(Access::Query(QUERIES_BEFORE_INDEX)) if table.is_direct(literal.relation) && !step.keys.is_empty() && !step.is_indexed => self.index_hashes(rule, step)?,
+            Some(Access::Query(QUERIES_BEFORE_INDEX))
+                if table.is_direct(literal.relation) && !step.keys.is_empty() && !step.is_indexed =>
+            {
+                self.index_hashes(rule, step)?
+            }
             Some(access) => access,
             None => {
                 table.require_all_rows(literal.relation)?;
                 let probe = step.probe.as_ref().filter(|_| table.is_direct(literal.relation));
-                let scan = probe.map(|probe| open(table).map(|heap| Scan::open(heap, probe.index.oid.into(), &probe.searches))).transpose()?;
+                let scan = probe
+                    .map(|probe| open(table).map(|heap| Scan::open(heap, probe.index.oid.into(), &probe.searches)))
+                    .transpose()?;
                 scan.flatten().map_or(Access::Query(0), |scan| Access::Tree(Box::new(scan)))
             }
         };
@@ -100,20 +127,38 @@ impl Grounder<'_> {
             (Access::Tree(scan), Some(probe)) => {
                 for (binding, number) in each() {
                     self.budget.tick()?;
-                    let keys: SmallVec<[Value; 2]> = probe.values.iter().map(|value| self.runtime.evaluate(value, self.rows.reader(binding))).collect();
+                    let keys: SmallVec<[Value; 2]> = probe
+                        .values
+                        .iter()
+                        .map(|value| self.runtime.evaluate(value, self.rows.reader(binding)))
+                        .collect();
                     if !keys.iter().any(Value::is_null) {
                         scan.seek(keys);
-                        while scan.next_row() && self.consider(rule, step, (binding, number), &scan.heap, (want, probe.exact), &mut values, found)? {}
+                        while scan.next_row()
+                            && self.consider(
+                                rule,
+                                step,
+                                (binding, number),
+                                &scan.heap,
+                                (want, probe.exact),
+                                &mut values,
+                                found,
+                            )?
+                        {}
                     }
                 }
             }
             (Access::Hashes(heap, places), _) => {
                 for (binding, number) in each() {
                     self.budget.tick()?;
-                    let Some(hash) = hash(&self.runtime, step.keys.iter().map(known), self.rows.reader(binding)) else { continue };
+                    let Some(hash) = hash(&self.runtime, step.keys.iter().map(known), self.rows.reader(binding)) else {
+                        continue;
+                    };
                     let first = places.partition_point(|entry| entry.0 < hash as u32);
                     for (_, place) in places[first..].iter().take_while(|entry| entry.0 == hash as u32) {
-                        if heap.fetch(*place) && !self.consider(rule, step, (binding, number), heap, (want, false), &mut values, found)? {
+                        if heap.fetch(*place)
+                            && !self.consider(rule, step, (binding, number), heap, (want, false), &mut values, found)?
+                        {
                             break;
                         }
                     }
@@ -132,18 +177,37 @@ impl Grounder<'_> {
 
     /// Takes the row that `heap` holds if it matches. False once the binding needs no more.
     #[expect(clippy::too_many_arguments)]
-    fn consider(&mut self, rule: &Rule, step: &Step, (binding, number): (&[RowId], u32), heap: &Heap, (want, exact): (Want, bool), values: &mut Vec<Value>, found: &mut Vec<Match>) -> Result<bool> {
+    fn consider(
+        &mut self,
+        rule: &Rule,
+        step: &Step,
+        (binding, number): (&[RowId], u32),
+        heap: &Heap,
+        (want, exact): (Want, bool),
+        values: &mut Vec<Value>,
+        found: &mut Vec<Match>,
+    ) -> Result<bool> {
         self.budget.tick()?;
         let table = &self.set.tables[rule.literals[step.literal].table];
         values.clear();
         if want == Want::All || !exact {
             values.extend(table.kept_columns().map(|column| heap.value(column.number)));
         }
-        Ok(!(exact || self.passes(table, step, binding, values)) || self.take(rule, step, number, heap.place(), values, want, found))
+        Ok(!(exact || self.passes(table, step, binding, values))
+            || self.take(rule, step, number, heap.place(), values, want, found))
     }
 
     #[expect(clippy::too_many_arguments)]
-    fn take(&mut self, rule: &Rule, step: &Step, number: u32, place: Place, values: &mut [Value], want: Want, found: &mut Vec<Match>) -> bool {
+    fn take(
+        &mut self,
+        rule: &Rule,
+        step: &Step,
+        number: u32,
+        place: Place,
+        values: &mut [Value],
+        want: Want,
+        found: &mut Vec<Match>,
+    ) -> bool {
         let literal = &rule.literals[step.literal];
         let row = match want {
             Want::All => Some(self.rows.intern(literal.table, place, values)),
@@ -153,15 +217,29 @@ impl Grounder<'_> {
         row.is_some()
     }
 
-    fn query(&mut self, rule: &Rule, step: &Step, bindings: &[RowId], want: Want, found: &mut Vec<Match>) -> Result<()> {
+    fn query(
+        &mut self,
+        rule: &Rule,
+        step: &Step,
+        bindings: &[RowId],
+        want: Want,
+        found: &mut Vec<Match>,
+    ) -> Result<()> {
         let (set, table, count) = (self.set, rule.literals[step.literal].table, bindings.len() / rule.literals.len());
         let number = Type::plain(types::INT4);
-        let mut batch = Batch::new(sql::BATCH, &[number].into_iter().chain(step.inputs.iter().map(|input| input.1)).collect::<Vec<_>>());
+        let mut batch = Batch::new(
+            sql::BATCH,
+            &[number].into_iter().chain(step.inputs.iter().map(|input| input.1)).collect::<Vec<_>>(),
+        );
         let mut row = Vec::new();
         for (binding, number) in bindings.chunks_exact(rule.literals.len()).zip(0..) {
             self.budget.tick()?;
             row.clear();
-            row.extend([Value::from_int(number)].into_iter().chain(step.inputs.iter().map(|input| self.rows.reader(binding)(input.0).clone())));
+            row.extend(
+                [Value::from_int(number)]
+                    .into_iter()
+                    .chain(step.inputs.iter().map(|input| self.rows.reader(binding)(input.0).clone())),
+            );
             batch.add(&row);
         }
         let any = want == Want::Witness && !self.changes.any_in(table);
@@ -187,15 +265,20 @@ impl Grounder<'_> {
     /// The hash under which a row is found by a step, unless its own values rule it out.
     fn own_hash<'v>(&self, step: &Step, read: impl Fn(Slot) -> &'v Value + Copy) -> Option<u64> {
         let mut own_checks = step.checks.iter().filter(|check| check.literals == 1 << step.literal);
-        own_checks.all(|check| self.runtime.holds(&check.expr, read)).then(|| hash(&self.runtime, step.keys.iter().map(own), read))?
+        own_checks
+            .all(|check| self.runtime.holds(&check.expr, read))
+            .then(|| hash(&self.runtime, step.keys.iter().map(own), read))?
     }
 
     fn index_hashes(&mut self, rule: &Rule, step: &Step) -> Result<Access> {
         let (table, mut places) = (&self.set.tables[rule.literals[step.literal].table], Vec::new());
-        let text = format!("SELECT {} FROM {}", sql::row(table, step.literal), sql::source(self.set, rule, step.literal)?);
+        let text =
+            format!("SELECT {} FROM {}", sql::row(table, step.literal), sql::source(self.set, rule, step.literal)?);
         Query::read(&text).expect(&sql::row_types(table).collect::<Vec<_>>()).each(|row| {
             let (place, values) = sql::split_row(row);
-            places.extend(self.own_hash(step, |slot| &values[table.position[slot.column]]).map(|hash| (hash as u32, place)));
+            places.extend(
+                self.own_hash(step, |slot| &values[table.position[slot.column]]).map(|hash| (hash as u32, place)),
+            );
             self.budget.tick()
         })?;
         places.sort_unstable_by(|a, b| {
@@ -206,7 +289,13 @@ impl Grounder<'_> {
     }
 
     /// Adds the proposed rows and versions that match a binding to `found`.
-    pub(super) fn unstored(&mut self, rule: &Rule, step: &Step, binding: &[RowId], found: &mut Vec<RowId>) -> Result<()> {
+    pub(super) fn unstored(
+        &mut self,
+        rule: &Rule,
+        step: &Step,
+        binding: &[RowId],
+        found: &mut Vec<RowId>,
+    ) -> Result<()> {
         let literal = &rule.literals[step.literal];
         if self.rows.unstored(literal.table).is_empty() {
             return Ok(());
@@ -215,14 +304,18 @@ impl Grounder<'_> {
         for &row in &self.rows.unstored(literal.table)[index.indexed..] {
             self.budget.tick()?;
             index.indexed += 1;
-            if let Some(hash) = self.fits(row, literal).then(|| self.own_hash(step, |slot| self.rows.read(row, slot))).flatten() {
+            if let Some(hash) =
+                self.fits(row, literal).then(|| self.own_hash(step, |slot| self.rows.read(row, slot))).flatten()
+            {
                 index.by_hash.entry(hash).or_default().push(row);
             }
         }
         let hash = hash(&self.runtime, step.keys.iter().map(known), self.rows.reader(binding));
         for &row in hash.and_then(|hash| index.by_hash.get(&hash)).into_iter().flatten() {
             self.budget.tick()?;
-            let read = |slot: Slot| self.rows.read(if slot.literal == step.literal { row } else { binding[slot.literal] }, slot);
+            let read = |slot: Slot| {
+                self.rows.read(if slot.literal == step.literal { row } else { binding[slot.literal] }, slot)
+            };
             found.extend(step.checks.iter().all(|check| self.runtime.holds(&check.expr, read)).then_some(row));
         }
         self.lookups.unstored.insert(step, index);

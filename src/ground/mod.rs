@@ -159,7 +159,10 @@ impl<'s> Grounder<'s> {
                 _ => (false, false),
             };
             // Where a key has an action, another rule sees to its stored children.
-            [(news.deleted.clone(), !on_delete), (relevant.map(|&update| self.changes[update].row).collect(), !on_update)]
+            [
+                (news.deleted.clone(), !on_delete),
+                (relevant.map(|&update| self.changes[update].row).collect(), !on_update),
+            ]
         } else {
             [(news.appeared.iter().copied().filter(|&row| self.fits(row, literal)).collect(), true), (Vec::new(), true)]
         };

@@ -52,7 +52,8 @@ impl<'s> Grounder<'s> {
     /// The changes by rule, place in the head, table and key.
     fn ranked(&self) -> Result<Vec<ChangeId>> {
         let tables = &self.set.tables;
-        let table_rank: Vec<u32> = tables.iter().map(|table| tables.iter().filter(|other| other.name < table.name).count() as u32).collect();
+        let table_rank: Vec<u32> =
+            tables.iter().map(|table| tables.iter().filter(|other| other.name < table.name).count() as u32).collect();
         let prefix = |id: ChangeId| {
             let Change { row, rank, .. } = self.changes[id];
             let table = self.rows.table(row);
@@ -72,13 +73,25 @@ impl<'s> Grounder<'s> {
     /// The order of two changes of one table.
     fn compare(&self, a: &Change, b: &Change) -> Ordering {
         let table = self.rows.table(a.row);
-        let first = |orders: &mut dyn Iterator<Item = Ordering>| orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal);
-        let by_column = |&column: &usize| table.columns[column].compare(&self.runtime, self.rows.value(a.row, column), self.rows.value(b.row, column));
-        let by_cell = |(a, b): (&(usize, _), &(usize, _))| a.0.cmp(&b.0).then_with(|| table.columns[a.0].compare(&self.runtime, &a.1, &b.1));
+        let first = |mut orders: &mut dyn Iterator<Item = Ordering>| {
+            Iterator::find(&mut orders, |order| order.is_ne()).unwrap_or(Ordering::Equal)
+        };
+        let by_column = |&column: &usize| {
+            table.columns[column].compare(&self.runtime, self.rows.value(a.row, column), self.rows.value(b.row, column))
+        };
+        let by_cell = |(a, b): (&(usize, _), &(usize, _))| {
+            a.0.cmp(&b.0).then_with(|| table.columns[a.0].compare(&self.runtime, &a.1, &b.1))
+        };
         first(&mut table.key.iter().map(by_column))
             .then(a.op.cmp(&b.op))
             .then_with(|| first(&mut a.cells.iter().zip(&b.cells).map(by_cell)))
-            .then_with(|| (a.cells.len(), self.rows.values(a.row), self.rows.place(a.row)).cmp(&(b.cells.len(), self.rows.values(b.row), self.rows.place(b.row))))
+            .then_with(|| {
+                (a.cells.len(), self.rows.values(a.row), self.rows.place(a.row)).cmp(&(
+                    b.cells.len(),
+                    self.rows.values(b.row),
+                    self.rows.place(b.row),
+                ))
+            })
     }
 
     fn cost(&self, id: ChangeId) -> Result<u64> {
@@ -88,7 +101,8 @@ impl<'s> Grounder<'s> {
         match self.runtime.evaluate(cost, |slot| self.rows.read(change.row, slot)).int() {
             Some(cost @ 1..) => Ok(cost as u64),
             wrong => {
-                let (op, cost) = (change.op.name().to_uppercase(), wrong.map_or("NULL".into(), |cost| cost.to_string()));
+                let (op, cost) =
+                    (change.op.name().to_uppercase(), wrong.map_or("NULL".into(), |cost| cost.to_string()));
                 let error = Error::BadArgument(format!("COST {op} is {cost} for {}", describe::row(self, change.row)));
                 Err(error.hint("A cost must be 1 or more. greatest(1, …) makes sure of that."))
             }
@@ -136,11 +150,13 @@ impl<'s> Ground<'s> {
 
     fn add_instances(&mut self) -> Result<()> {
         let (set, mut clauses) = (self.grounder.set, Clauses::default());
-        let mut versioned: FxHashMap<(usize, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>), Vec<u32>> = FxHashMap::default();
+        let mut versioned: FxHashMap<(usize, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>), Vec<u32>> =
+            FxHashMap::default();
         for index in 0..self.grounder.instances.len() as u32 {
             self.grounder.budget.tick()?;
             let Instance { rule, binding, head } = self.instance(index);
-            let bases: SmallVec<_> = set.rules[rule].positives().map(|literal| self.grounder.rows.base(binding[literal])).collect();
+            let bases: SmallVec<_> =
+                set.rules[rule].positives().map(|literal| self.grounder.rows.base(binding[literal])).collect();
             match bases.iter().all(|&row| self.grounder.changes.updates_of(row).is_empty()) {
                 true => self.add_instance(&[index], &mut clauses)?,
                 false => versioned.entry((rule, bases, head.into())).or_default().push(index),
@@ -159,7 +175,9 @@ impl<'s> Ground<'s> {
         let (body, first) = (Body { atom_of: &self.atom_of, head: &head }, SmallVec::<[RowId; 4]>::from(first.binding));
         clauses.clear();
         body.present(grounder, rule, &first, clauses);
-        let updates = rule.positives().flat_map(|literal| body.open_updates(grounder, grounder.rows.base(first[literal]), &rule.literals[literal]));
+        let updates = rule.positives().flat_map(|literal| {
+            body.open_updates(grounder, grounder.rows.base(first[literal]), &rule.literals[literal])
+        });
         let mut open: Vec<ChangeId> = updates.collect();
         if open.is_empty() {
             body.absent(grounder, rule, &first, clauses)?;
@@ -169,7 +187,14 @@ impl<'s> Ground<'s> {
             let mut cases = Vec::new();
             for &index in bindings {
                 let binding = grounder.instances.get(index as usize).binding.to_vec();
-                let mut case = Case { updates: rule.positives().flat_map(|literal| grounder.rows.updates(binding[literal])).copied().collect(), absent: Clauses::default() };
+                let mut case = Case {
+                    updates: rule
+                        .positives()
+                        .flat_map(|literal| grounder.rows.updates(binding[literal]))
+                        .copied()
+                        .collect(),
+                    absent: Clauses::default(),
+                };
                 case.updates.sort_unstable();
                 case.updates.dedup();
                 body.absent(grounder, rule, &binding, &mut case.absent)?;

@@ -15,9 +15,12 @@ impl Grounder<'_> {
         let table = &self.set.tables[index];
         table.require_all_rows(0)?;
         let columns = || table.key.iter().map(|&column| &table.columns[column]);
-        let hash = |runtime: &_, key: &mut dyn Iterator<Item = &Value>| columns().zip(key).fold(0, |hash, (column, value)| column.hash(runtime, value, hash));
+        let hash = |runtime: &_, key: &mut dyn Iterator<Item = &Value>| {
+            columns().zip(key).fold(0, |hash, (column, value)| column.hash(runtime, value, hash))
+        };
         let searched = searched(table, keys);
-        let mut batch = Batch::new(sql::BATCH, &searched.iter().map(|&at| table.columns[table.key[at]].ty).collect::<Vec<_>>());
+        let mut batch =
+            Batch::new(sql::BATCH, &searched.iter().map(|&at| table.columns[table.key[at]].ty).collect::<Vec<_>>());
         let mut wanted: FxHashMap<u64, Vec<usize>> = FxHashMap::default();
         for (number, key) in keys.iter().enumerate() {
             self.budget.tick()?;
@@ -29,7 +32,12 @@ impl Grounder<'_> {
             format!(" AND t0.{} {} b.c{number}", column.quoted, names::operator(column.ty.operators().equal))
         };
         let filter: String = searched.iter().enumerate().map(equal).collect();
-        let text = format!("SELECT {} FROM {} t0 WHERE EXISTS (SELECT FROM {} b WHERE true{filter})", sql::row(table, 0), table.sql(), sql::BATCH);
+        let text = format!(
+            "SELECT {} FROM {} t0 WHERE EXISTS (SELECT FROM {} b WHERE true{filter})",
+            sql::row(table, 0),
+            table.sql(),
+            sql::BATCH
+        );
         let mut found = vec![Vec::new(); keys.len()];
         Query::read(&text).batches(&[batch]).expect(&sql::row_types(table).collect::<Vec<Type>>()).each(|row| {
             let (place, values) = sql::split_row(row);
@@ -37,7 +45,11 @@ impl Grounder<'_> {
             for &number in wanted.get(&hash(&self.runtime, &mut key.iter())).into_iter().flatten() {
                 self.budget.tick()?;
                 let mut pairs = columns().zip(key.iter().zip(&keys[number]));
-                if pairs.all(|(column, (a, b))| if table.has_key { column.same(&self.runtime, a, b) } else { column.identical(a, b) }) {
+                if pairs.all(
+                    |(column, (a, b))| {
+                        if table.has_key { column.same(&self.runtime, a, b) } else { column.identical(a, b) }
+                    },
+                ) {
                     found[number].push(self.rows.intern(index, place, &mut values.to_vec()));
                 }
             }

@@ -73,7 +73,9 @@ const fn bit(literal: usize) -> u64 {
 /// An operation with one side on `literal` alone and the other not on it, and the index of that side.
 pub fn oriented(condition: &Condition, literal: usize) -> Option<(&Operation, usize)> {
     let operation = condition.operation.as_ref()?;
-    let is_own = |own: &usize| operation.sides[*own].literals() == bit(literal) && operation.sides[1 - own].literals() & bit(literal) == 0;
+    let is_own = |own: &usize| {
+        operation.sides[*own].literals() == bit(literal) && operation.sides[1 - own].literals() & bit(literal) == 0
+    };
     (0..2).find(is_own).map(|own| (operation, own))
 }
 
@@ -85,19 +87,36 @@ fn key(condition: &Condition, literal: usize) -> Option<Key> {
 
 /// The equalities between two literals and no other, as seen from `near`.
 fn joins(rule: &Rule, near: usize, far: usize) -> impl Iterator<Item = Key> {
-    rule.all_conditions().filter(move |condition| condition.literals == bit(near) | bit(far)).filter_map(move |condition| key(condition, near))
+    rule.all_conditions()
+        .filter(move |condition| condition.literals == bit(near) | bit(far))
+        .filter_map(move |condition| key(condition, near))
 }
 
 impl Routes {
     fn new(rule: &Rule) -> Self {
         let (mut placed, mut tree): (Vec<usize>, _) = (rule.positives().take(1).collect(), Vec::new());
-        let best = |placed: &[usize], literal: usize| placed.iter().rev().map(|&near| (joins(rule, near, literal).count(), near, literal)).max_by_key(|edge| edge.0);
-        while let Some((_, near, far)) = rule.positives().filter(|literal| !placed.contains(literal)).filter_map(|literal| best(&placed, literal)).max_by_key(|edge| edge.0) {
+        let best = |placed: &[usize], literal: usize| {
+            placed
+                .iter()
+                .rev()
+                .map(|&near| (joins(rule, near, literal).count(), near, literal))
+                .max_by_key(|edge| edge.0)
+        };
+        while let Some((_, near, far)) = rule
+            .positives()
+            .filter(|literal| !placed.contains(literal))
+            .filter_map(|literal| best(&placed, literal))
+            .max_by_key(|edge| edge.0)
+        {
             tree.push((near, far));
             placed.push(far);
         }
         tree.extend(rule.negatives().filter_map(|literal| best(&placed, literal)).map(|(_, near, far)| (near, far)));
-        Self { tree, from: rule.literals.iter().map(|_| OnceCell::new()).collect(), absences: rule.literals.iter().map(|_| OnceCell::new()).collect() }
+        Self {
+            tree,
+            from: rule.literals.iter().map(|_| OnceCell::new()).collect(),
+            absences: rule.literals.iter().map(|_| OnceCell::new()).collect(),
+        }
     }
 
     fn of(rule: &Rule) -> &Self {
@@ -112,15 +131,27 @@ pub fn from<'r>(set: &Set, rule: &'r Rule, seed: usize) -> &'r Route {
         let conditions = || rule.conditions.iter().chain(&rule.literals[seed].conditions);
         let (mut known, mut steps) = (bit(seed), Vec::new());
         let edges = || routes.tree.iter().flat_map(|&(a, b)| [(a, b), (b, a)]);
-        while let Some((near, far)) = edges().find(|&(near, far)| known & bit(near) != 0 && known & bit(far) == 0 && !rule.literals[far].negated) {
+        while let Some((near, far)) =
+            edges().find(|&(near, far)| known & bit(near) != 0 && known & bit(far) == 0 && !rule.literals[far].negated)
+        {
             known |= bit(far);
-            let checks = conditions().filter(|condition| condition.literals & bit(far) != 0 && condition.literals & !known == 0);
+            let checks =
+                conditions().filter(|condition| condition.literals & bit(far) != 0 && condition.literals & !known == 0);
             steps.push(Step::new(set, rule, near, far, checks.cloned().collect()));
         }
-        let mut carried: Vec<Slot> = steps.iter().flat_map(|step| &step.inputs).map(|input| input.0).filter(|slot| slot.literal == seed).collect();
+        let mut carried: Vec<Slot> = steps
+            .iter()
+            .flat_map(|step| &step.inputs)
+            .map(|input| input.0)
+            .filter(|slot| slot.literal == seed)
+            .collect();
         carried.sort_unstable();
         carried.dedup();
-        Route { checks: conditions().filter(|condition| condition.literals & !bit(seed) == 0).cloned().collect(), carried, steps }
+        Route {
+            checks: conditions().filter(|condition| condition.literals & !bit(seed) == 0).cloned().collect(),
+            carried,
+            steps,
+        }
     })
 }
 
@@ -135,24 +166,44 @@ pub fn absence<'r>(set: &Set, rule: &'r Rule, literal: usize) -> &'r Step {
 
 impl Step {
     fn new(set: &Set, rule: &Rule, near: usize, literal: usize, checks: Vec<Condition>) -> Self {
-        let mut inputs: Vec<_> = checks.iter().flat_map(|check| check.expr.inputs.iter().copied()).filter(|input| input.0.literal != literal).collect();
+        let mut inputs: Vec<_> = checks
+            .iter()
+            .flat_map(|check| check.expr.inputs.iter().copied())
+            .filter(|input| input.0.literal != literal)
+            .collect();
         inputs.sort_by_key(|input| input.0);
         inputs.dedup_by_key(|input| input.0);
         let relation = &set.tables[rule.literals[literal].table].relations[rule.literals[literal].relation];
-        let probes = relation.indexes.iter().rev().filter(|index| index.ordered).filter_map(|index| Probe::new(set, rule, literal, &checks, index));
+        let probes = relation
+            .indexes
+            .iter()
+            .rev()
+            .filter(|index| index.ordered)
+            .filter_map(|index| Probe::new(set, rule, literal, &checks, index));
         // A search by constants alone finds the same rows each time, so one by a join comes first.
-        let probe = probes.max_by_key(|probe| (probe.values.iter().filter(|value| !value.inputs.is_empty()).count(), probe.values.len()));
+        let probe = probes.max_by_key(|probe| {
+            (probe.values.iter().filter(|value| !value.inputs.is_empty()).count(), probe.values.len())
+        });
         let values = if near == literal { Vec::new() } else { joins(rule, near, literal).map(|key| key.own).collect() };
-        let edge = Edge { ends: (near.min(literal), near.max(literal)), side: if near < literal { Side::Left } else { Side::Right }, values };
+        let edge = Edge {
+            ends: (near.min(literal), near.max(literal)),
+            side: if near < literal { Side::Left } else { Side::Right },
+            values,
+        };
         let keys: Vec<Key> = checks.iter().filter_map(|check| key(check, literal)).collect();
-        let probe = probe.filter(|probe| inputs.is_empty() || probe.values.iter().any(|value| !value.inputs.is_empty()));
+        let probe =
+            probe.filter(|probe| inputs.is_empty() || probe.values.iter().any(|value| !value.inputs.is_empty()));
         let table = &set.tables[rule.literals[literal].table];
         let sides = checks.iter().filter_map(|check| oriented(check, literal));
-        let mut joined = sides.filter(|(operation, own)| inputs.is_empty() || !operation.sides[1 - own].inputs.is_empty());
-        let is_indexed = probe.is_some() || joined.any(|(operation, own)| {
-            let name = operation.sides[own].column.map(|slot| &table.columns[slot.column].name);
-            relation.indexes.iter().any(|index| index.columns[0].name.as_ref() == name && (operation.hashings.is_some() || !index.ordered))
-        });
+        let mut joined =
+            sides.filter(|(operation, own)| inputs.is_empty() || !operation.sides[1 - own].inputs.is_empty());
+        let is_indexed = probe.is_some()
+            || joined.any(|(operation, own)| {
+                let name = operation.sides[own].column.map(|slot| &table.columns[slot.column].name);
+                relation.indexes.iter().any(|index| {
+                    index.columns[0].name.as_ref() == name && (operation.hashings.is_some() || !index.ordered)
+                })
+            });
         Self { literal, is_indexed, keys, checks, inputs, probe, queries: Default::default(), edge }
     }
 }
@@ -162,15 +213,20 @@ impl Probe {
         let table = &set.tables[rule.literals[literal].table];
         let search = |column: &crate::catalog::facts::IndexColumn| {
             checks.iter().filter_map(|check| oriented(check, literal)).find_map(|(operation, own)| {
-                let same_column = operation.sides[own].column.is_some_and(|slot| Some(&table.columns[slot.column].name) == column.name.as_ref());
+                let same_column = operation.sides[own]
+                    .column
+                    .is_some_and(|slot| Some(&table.columns[slot.column].name) == column.name.as_ref());
                 let collation = Oid::from(column.collation);
                 let fits = same_column && (collation == Oid::INVALID || collation == operation.collation);
-                let search = Search::new(column.family.into(), operation.operator, own == 1, collation).filter(|_| fits)?;
+                let search =
+                    Search::new(column.family.into(), operation.operator, own == 1, collation).filter(|_| fits)?;
                 Some((search, operation.sides[1 - own].clone()))
             })
         };
         let (searches, values): (Vec<_>, Vec<_>) = index.columns.iter().map_while(search).unzip();
-        let distinct = |(at, column): (usize, &crate::catalog::facts::IndexColumn)| index.columns[..at].iter().all(|other| other.name != column.name);
+        let distinct = |(at, column): (usize, &crate::catalog::facts::IndexColumn)| {
+            index.columns[..at].iter().all(|other| other.name != column.name)
+        };
         let exact = searches.len() == checks.len() && index.columns[..searches.len()].iter().enumerate().all(distinct);
         (!searches.is_empty()).then(|| Self { index: index.clone(), searches, values, exact })
     }

@@ -52,7 +52,15 @@ const NULL: &Value = &Value::Null;
 impl<'s> Rows<'s> {
     pub fn new(tables: &'s [Table]) -> Self {
         let (values, unstored) = (vec![Vec::new(); tables.len()], vec![Vec::new(); tables.len()]);
-        Self { tables, rows: Vec::new(), values, stored: HashTable::new(), versions: Vec::new(), versions_of: FxHashMap::default(), unstored }
+        Self {
+            tables,
+            rows: Vec::new(),
+            values,
+            stored: HashTable::new(),
+            versions: Vec::new(),
+            versions_of: FxHashMap::default(),
+            unstored,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -159,7 +167,9 @@ impl<'s> Rows<'s> {
 
     /// A stored row that is in memory. `values` count only on another server, where places may repeat.
     pub fn find(&self, table: usize, place: Place, values: &[Value]) -> Option<RowId> {
-        let is_it = |&row: &RowId| self.kind(row) == Kind::Stored(place) && (!self.tables[table].is_foreign || self.values(row) == values);
+        let is_it = |&row: &RowId| {
+            self.kind(row) == Kind::Stored(place) && (!self.tables[table].is_foreign || self.values(row) == values)
+        };
         self.stored.find(identity(&self.tables[table], place, values), is_it).copied()
     }
 
@@ -169,7 +179,9 @@ impl<'s> Rows<'s> {
             let hash = identity(&self.tables[table], place, values);
             let row = self.add(table, Kind::Stored(place), values.iter_mut().map(std::mem::take));
             let mut stored = std::mem::take(&mut self.stored);
-            stored.insert_unique(hash, row, |&row| identity(self.table(row), self.place(row).unwrap_or_default(), self.values(row)));
+            stored.insert_unique(hash, row, |&row| {
+                identity(self.table(row), self.place(row).unwrap_or_default(), self.values(row))
+            });
             self.stored = stored;
             row
         })

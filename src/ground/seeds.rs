@@ -22,7 +22,9 @@ pub struct Written<'a> {
 }
 
 fn reads_places(rule: &Rule, literal: usize, live: usize) -> bool {
-    rule.all_conditions().flat_map(|condition| condition.expr.slots()).any(|slot| slot.literal == literal && slot.column >= live)
+    rule.all_conditions()
+        .flat_map(|condition| condition.expr.slots())
+        .any(|slot| slot.literal == literal && slot.column >= live)
 }
 
 impl Grounder<'_> {
@@ -52,7 +54,12 @@ impl Grounder<'_> {
     fn start_from(&mut self, table: usize, lost: bool, ghosts: &[RowId]) -> Result<()> {
         let live = self.set.tables[table].live().len();
         for (index, rule) in self.set.written() {
-            for (seed, _) in rule.literals.iter().enumerate().filter(|(_, literal)| literal.table == table && literal.negated == lost) {
+            for (seed, _) in rule
+                .literals
+                .iter()
+                .enumerate()
+                .filter(|(_, literal)| literal.table == table && literal.negated == lost)
+            {
                 within_rule(&rule.name, || {
                     let suspects = match reads_places(rule, seed, live) {
                         // A lost row's place is not known, so any violation may be its doing.
@@ -63,14 +70,24 @@ impl Grounder<'_> {
                             if lost {
                                 return self.record_all(index, &bindings);
                             }
-                            bindings.iter().skip(seed).step_by(rule.literals.len()).copied().collect::<BTreeSet<_>>().into_iter().collect()
+                            bindings
+                                .iter()
+                                .skip(seed)
+                                .step_by(rule.literals.len())
+                                .copied()
+                                .collect::<BTreeSet<_>>()
+                                .into_iter()
+                                .collect()
                         }
                     };
                     if suspects.is_empty() {
                         return Ok(());
                     }
                     let key = &self.set.tables[table].key;
-                    let keys: Vec<_> = suspects.iter().map(|&ghost| key.iter().map(|&column| self.rows.value(ghost, column).clone()).collect()).collect();
+                    let keys: Vec<_> = suspects
+                        .iter()
+                        .map(|&ghost| key.iter().map(|&column| self.rows.value(ghost, column).clone()).collect())
+                        .collect();
                     let rows = self.resolve(table, &keys)?.concat();
                     let bindings = self.join(index, seed, &rows, true)?;
                     self.record_all(index, &bindings)

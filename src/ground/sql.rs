@@ -27,7 +27,11 @@ pub fn source(set: &Set, rule: &Rule, literal: usize) -> Result<String> {
 }
 
 pub fn all<'a>(conditions: impl IntoIterator<Item = &'a Condition>, name: impl Fn(Slot) -> String) -> String {
-    let parts: Vec<_> = conditions.into_iter().filter(|condition| !condition.implied).map(|condition| condition.expr.sql(&name)).collect();
+    let parts: Vec<_> = conditions
+        .into_iter()
+        .filter(|condition| !condition.implied)
+        .map(|condition| condition.expr.sql(&name))
+        .collect();
     if parts.is_empty() { "true".into() } else { parts.join(" AND ") }
 }
 
@@ -69,7 +73,10 @@ pub fn violations(set: &Set, rule: &Rule, what: &str) -> Result<String> {
 /// Lets the planner join the shards of a rule's tables where they lie, until it is dropped.
 pub fn shardwise(set: &Set, rule: &Rule) -> Option<Acting> {
     let settings = [(c"enable_partitionwise_join", "on"), (c"enable_partitionwise_aggregate", "on")];
-    rule.literals.iter().any(|literal| set.tables[literal.table].is_foreign).then(|| Acting::new(session::current_role(), true, &settings))
+    rule.literals
+        .iter()
+        .any(|literal| set.tables[literal.table].is_foreign)
+        .then(|| Acting::new(session::current_role(), true, &settings))
 }
 
 /// For each row of the batch, the matches of a step, or with `any` just its number if it has one.
@@ -81,6 +88,9 @@ pub fn step(set: &Set, rule: &Rule, step: &Step, any: bool) -> Result<String> {
     let (source, matches) = (source(set, rule, step.literal)?, all(&step.checks, name));
     Ok(match any {
         true => format!("SELECT b.c0 FROM {BATCH} b WHERE EXISTS (SELECT FROM {source} WHERE {matches})"),
-        false => format!("SELECT b.c0, {} FROM {BATCH} b JOIN {source} ON {matches}", row(&set.tables[rule.literals[step.literal].table], step.literal)),
+        false => format!(
+            "SELECT b.c0, {} FROM {BATCH} b JOIN {source} ON {matches}",
+            row(&set.tables[rule.literals[step.literal].table], step.literal)
+        ),
     })
 }

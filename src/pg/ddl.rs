@@ -26,10 +26,20 @@ pub struct Command {
 }
 
 pub enum Rename {
-    Schema { old: String, new: String },
+    Schema {
+        old: String,
+        new: String,
+    },
     /// To another name or another schema.
-    Table { table: Oid, old: Qualified },
-    Column { table: Oid, old: String, new: String },
+    Table {
+        table: Oid,
+        old: Qualified,
+    },
+    Column {
+        table: Oid,
+        old: String,
+        new: String,
+    },
     Other,
 }
 
@@ -58,12 +68,16 @@ impl Command {
                     let drop = &*tree.cast::<pg_sys::DropStmt>();
                     (command.drops, command.cascades) = (true, drop.behavior == DROP_CASCADE);
                     if drop.removeType == pg_sys::ObjectType::OBJECT_TABLE {
-                        command.dropped_tables = list_items(drop.objects).into_iter().map(|name| find(pg_sys::makeRangeVarFromNameList(name))).collect();
+                        command.dropped_tables = list_items(drop.objects)
+                            .into_iter()
+                            .map(|name| find(pg_sys::makeRangeVarFromNameList(name)))
+                            .collect();
                     }
                 }
                 NodeTag::T_DropOwnedStmt => {
                     command.drops_owned = true;
-                    (command.drops, command.cascades) = (true, (*tree.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE);
+                    (command.drops, command.cascades) =
+                        (true, (*tree.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE);
                 }
                 NodeTag::T_AlterTableStmt => {
                     for part in list_items::<pg_sys::AlterTableCmd>((*tree.cast::<pg_sys::AlterTableStmt>()).cmds) {
@@ -76,7 +90,9 @@ impl Command {
                 }
                 NodeTag::T_RenameStmt => command.rename = Some(rename(&*tree.cast()).unwrap_or(Rename::Other)),
                 NodeTag::T_AlterObjectSchemaStmt => {
-                    command.rename = Some(moved_table((*tree.cast::<pg_sys::AlterObjectSchemaStmt>()).relation).unwrap_or(Rename::Other));
+                    command.rename = Some(
+                        moved_table((*tree.cast::<pg_sys::AlterObjectSchemaStmt>()).relation).unwrap_or(Rename::Other),
+                    );
                 }
                 NodeTag::T_AlterEnumStmt | NodeTag::T_AlterFunctionStmt | NodeTag::T_CreateFunctionStmt => {}
                 _ => command.alters = false,
@@ -91,8 +107,12 @@ unsafe fn rename(statement: &pg_sys::RenameStmt) -> Option<Rename> {
         let (old, new) = (text::from_c(statement.subname), text::from_c(statement.newname));
         match statement.renameType {
             pg_sys::ObjectType::OBJECT_SCHEMA => Some(Rename::Schema { old: old?, new: new? }),
-            pg_sys::ObjectType::OBJECT_COLUMN => Some(Rename::Column { table: find(statement.relation), old: old?, new: new? }),
-            pg_sys::ObjectType::OBJECT_TABLE | pg_sys::ObjectType::OBJECT_FOREIGN_TABLE => moved_table(statement.relation),
+            pg_sys::ObjectType::OBJECT_COLUMN => {
+                Some(Rename::Column { table: find(statement.relation), old: old?, new: new? })
+            }
+            pg_sys::ObjectType::OBJECT_TABLE | pg_sys::ObjectType::OBJECT_FOREIGN_TABLE => {
+                moved_table(statement.relation)
+            }
             _ => None,
         }
     }

@@ -57,7 +57,8 @@ impl Expr {
                     let slot = Slot::from_number(parameter.paramid);
                     let index = inputs.iter().position(|input| input.0 == slot).unwrap_or(inputs.len());
                     if index == inputs.len() {
-                        inputs.push((slot, Type::new(parameter.paramtype, parameter.paramtypmod, parameter.paramcollid)));
+                        inputs
+                            .push((slot, Type::new(parameter.paramtype, parameter.paramtypmod, parameter.paramcollid)));
                     }
                     parameter.paramid = index as i32 + 1;
                 }
@@ -105,7 +106,9 @@ impl Expr {
 
     /// SQL that means the same under the current settings, with `name` for each column.
     pub fn sql(&self, name: impl Fn(Slot) -> String) -> String {
-        let template = scratch(|| unsafe { text::from_c(pg_sys::deparse_expression(self.node, std::ptr::null_mut(), false, true)) });
+        let template = scratch(|| unsafe {
+            text::from_c(pg_sys::deparse_expression(self.node, std::ptr::null_mut(), false, true))
+        });
         let template = template.unwrap_or_default();
         let (mut sql, mut quote, mut rest) = (String::from("("), None, template.chars().peekable());
         while let Some(character) = rest.next() {

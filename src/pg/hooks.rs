@@ -37,7 +37,20 @@ impl Setting {
         let (name, purpose, anyone) = (name.as_ptr(), purpose.as_ptr(), pg_sys::GucContext::PGC_USERSET);
         let (value, default) = (self.0.as_ptr(), self.get());
         unsafe {
-            pg_sys::DefineCustomIntVariable(name, purpose, null(), value, default, least, i32::MAX, anyone, flags as i32, None, None, None);
+            pg_sys::DefineCustomIntVariable(
+                name,
+                purpose,
+                null(),
+                value,
+                default,
+                least,
+                i32::MAX,
+                anyone,
+                flags as i32,
+                None,
+                None,
+                None,
+            );
         }
     }
 }
@@ -78,8 +91,12 @@ pub fn listen(listeners: Listeners) {
 unsafe extern "C-unwind" fn on_transaction(event: XactEvent::Type, _: *mut c_void) {
     let Some(listeners) = LISTENERS.get() else { return };
     match event {
-        XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => unsafe { report::boundary(listeners.before_commit) },
-        XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE => (listeners.transaction_ended)(),
+        XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => unsafe {
+            report::boundary(listeners.before_commit)
+        },
+        XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE => {
+            (listeners.transaction_ended)()
+        }
         _ => {}
     }
 }
@@ -120,14 +137,23 @@ pub fn next_command() {
     unsafe { pg_sys::CommandCounterIncrement() }
 }
 
+/// # Safety
+/// Only the server may be the caller's caller.
+pub unsafe fn start(function: fn()) {
+    let work = || {
+        function();
+        Ok(())
+    };
+    unsafe { report::boundary(work) }
+}
+
 /// Exports the function that the server calls when it loads the library.
 macro_rules! on_load {
     ($function:path) => {
         #[allow(unsafe_code)]
-        #[pgrx::pg_guard]
         #[unsafe(no_mangle)]
-        extern "C-unwind" fn _PG_init() {
-            $function()
+        unsafe extern "C-unwind" fn _PG_init() {
+            unsafe { $crate::pg::hooks::start($function) }
         }
     };
 }

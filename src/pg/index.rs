@@ -36,7 +36,13 @@ impl Search {
             let (mut strategy, mut left, mut value_type) = (0, Oid::INVALID, Oid::INVALID);
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut value_type);
             let order = pg_sys::get_opfamily_proc(family, left, value_type, 1);
-            Some(Self { function: pg_sys::get_opcode(operator), value_type, collation, order, integers: family.to_u32() == pg_sys::INTEGER_BTREE_FAM_OID })
+            Some(Self {
+                function: pg_sys::get_opcode(operator),
+                value_type,
+                collation,
+                order,
+                integers: family == pg_sys::INTEGER_BTREE_FAM_OID,
+            })
         }
     }
 
@@ -62,16 +68,26 @@ impl Heap {
             if relation.is_null() {
                 return Err(Error::TableChanged);
             }
-            let heap = Self { relation, slot: context.run(|| pg_sys::table_slot_create(relation, null_mut())), context };
+            let heap =
+                Self { relation, slot: context.run(|| pg_sys::table_slot_create(relation, null_mut())), context };
             let found = attributes((*relation).rd_att);
-            let fits = |(number, ty): (i16, Oid)| number < 0 || found.get(number as usize - 1).is_some_and(|a| a.atttypid == ty);
+            let fits = |(number, ty): (i16, Oid)| {
+                number < 0 || found.get(number as usize - 1).is_some_and(|a| a.atttypid == ty)
+            };
             columns.into_iter().all(fits).then_some(heap).ok_or(Error::TableChanged)
         }
     }
 
     /// Finds the row at a place, if it is visible.
     pub fn fetch(&self, place: Place) -> bool {
-        unsafe { pg_sys::table_tuple_fetch_row_version(self.relation, &mut place.pointer(), pg_sys::GetActiveSnapshot(), self.slot) }
+        unsafe {
+            pg_sys::table_tuple_fetch_row_version(
+                self.relation,
+                &mut place.pointer(),
+                pg_sys::GetActiveSnapshot(),
+                self.slot,
+            )
+        }
     }
 
     pub fn place(&self) -> Place {
@@ -115,7 +131,9 @@ impl Scan {
             let index = pg_sys::try_relation_open(index, pg_sys::AccessShareLock as i32);
             let facts = index.as_ref()?.rd_index.as_ref()?;
             let made_by = (*(*(*index).rd_indextuple).t_data).t_choice.t_heap.t_xmin;
-            if !facts.indisvalid || (facts.indcheckxmin && !pg_sys::TransactionIdPrecedes(made_by, pg_sys::TransactionXmin)) {
+            if !facts.indisvalid
+                || (facts.indcheckxmin && !pg_sys::TransactionIdPrecedes(made_by, pg_sys::TransactionXmin))
+            {
                 pg_sys::relation_close(index, pg_sys::NoLock as i32);
                 return None;
             }
@@ -124,7 +142,16 @@ impl Scan {
             let scan = heap.context.run(|| {
                 for ((key, search), number) in keys.iter_mut().zip(searches).zip(1..) {
                     let (ty, none) = (search.value_type, pg_sys::Datum::null());
-                    pg_sys::ScanKeyEntryInitialize(key, 0, number, EQUAL as u16, ty, search.collation, search.function, none);
+                    pg_sys::ScanKeyEntryInitialize(
+                        key,
+                        0,
+                        number,
+                        EQUAL as u16,
+                        ty,
+                        search.collation,
+                        search.function,
+                        none,
+                    );
                 }
                 #[cfg(not(feature = "pg18"))]
                 return pg_sys::index_beginscan(heap.relation, index, snapshot, count, 0);

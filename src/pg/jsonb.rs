@@ -66,13 +66,18 @@ impl<'a> Json<'a> {
             Self::Numeric(number) => numeric(bytes, number.contents()),
             Self::String(string) => self::string(bytes, &text::encode(string)),
             Self::Text(value) => string(bytes, value.contents()),
-            Self::Array(items) => container(bytes, ARRAY | items.len() as u32, items.len(), |index, bytes| items[index].write(bytes))?,
+            Self::Array(items) => {
+                container(bytes, ARRAY | items.len() as u32, items.len(), |index, bytes| items[index].write(bytes))?
+            }
             Self::Object(fields) => {
-                let mut sorted: smallvec::SmallVec<[_; 8]> = fields.iter().map(|(key, value)| (text::encode(key), value)).collect();
+                let mut sorted: smallvec::SmallVec<[_; 8]> =
+                    fields.iter().map(|(key, value)| (text::encode(key), value)).collect();
                 sorted.sort_unstable_by(|a, b| (a.0.len(), &a.0).cmp(&(b.0.len(), &b.0)));
-                container(bytes, OBJECT | sorted.len() as u32, 2 * sorted.len(), |index, bytes| match sorted.get(index) {
-                    Some((key, _)) => Ok(string(bytes, key)),
-                    None => sorted[index - sorted.len()].1.write(bytes),
+                container(bytes, OBJECT | sorted.len() as u32, 2 * sorted.len(), |index, bytes| {
+                    match sorted.get(index) {
+                        Some((key, _)) => Ok(string(bytes, key)),
+                        None => sorted[index - sorted.len()].1.write(bytes),
+                    }
                 })?
             }
             Self::Stored(value) => {
@@ -130,7 +135,8 @@ fn numeric(bytes: &mut Vec<u8>, contents: &[u8]) -> u32 {
 fn integer(bytes: &mut Vec<u8>, number: i128) -> u32 {
     let (mut rest, mut digits, mut count) = (number.unsigned_abs(), [0u16; 11], 0);
     while rest > 0 {
-        let (high, low) = u64::try_from(rest).map_or((rest / 10_000, rest % 10_000), |rest| ((rest / 10_000).into(), (rest % 10_000).into()));
+        let (high, low) = u64::try_from(rest)
+            .map_or((rest / 10_000, rest % 10_000), |rest| ((rest / 10_000).into(), (rest % 10_000).into()));
         (digits[10 - count], rest, count) = (low as u16, high, count + 1);
     }
     let zeros = digits.iter().rev().take(count).take_while(|&&digit| digit == 0).count();
@@ -138,8 +144,16 @@ fn integer(bytes: &mut Vec<u8>, number: i128) -> u32 {
     numeric(bytes, digits.map(u16::to_ne_bytes)[10 - count..11 - zeros].as_flattened())
 }
 
-fn container(bytes: &mut Vec<u8>, header: u32, count: usize, mut child: impl FnMut(usize, &mut Vec<u8>) -> Result<u32>) -> Result<u32> {
-    let too_large = || Error::TooLarge("the result is larger than a jsonb value can be".into()).hint("Use aic_apply_best, or take one conflict at a time with aic_conflicts.");
+fn container(
+    bytes: &mut Vec<u8>,
+    header: u32,
+    count: usize,
+    mut child: impl FnMut(usize, &mut Vec<u8>) -> Result<u32>,
+) -> Result<u32> {
+    let too_large = || {
+        Error::TooLarge("the result is larger than a jsonb value can be".into())
+            .hint("Use aic_apply_best, or take one conflict at a time with aic_conflicts.")
+    };
     if count > MAX_SIZE / 4 {
         return Err(too_large());
     }

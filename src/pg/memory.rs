@@ -67,11 +67,6 @@ impl Context {
     pub(super) fn run<T>(&self, work: impl FnOnce() -> T) -> T {
         within(self.raw, work)
     }
-
-    /// The bytes that it holds.
-    pub fn size(&self) -> usize {
-        unsafe { pg_sys::MemoryContextMemAllocated(self.raw, false) }
-    }
 }
 
 impl Drop for Context {

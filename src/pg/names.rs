@@ -74,8 +74,11 @@ pub fn search_path() -> Vec<String> {
 
 /// Whether a role may read every column and every row of a table.
 pub fn shows_all_to(role: Oid, table: Oid) -> bool {
-    let readable = unsafe { pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as pg_sys::AclMode) == pg_sys::AclResult::ACLCHECK_OK };
-    readable && unsafe { pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
+    let readable = unsafe {
+        pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as pg_sys::AclMode) == pg_sys::AclResult::ACLCHECK_OK
+    };
+    readable
+        && unsafe { pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
 }
 
 /// Whether `role` owns a table, itself or as a member.
@@ -137,5 +140,6 @@ pub fn is_table(relation: Oid) -> bool {
 
 /// A collation as SQL names it, unless it is 0.
 pub fn collation(collation: Oid) -> Option<String> {
-    (collation != Oid::INVALID).then(|| scratch(|| unsafe { text::from_c(pg_sys::generate_collation_name(collation)) }))?
+    (collation != Oid::INVALID)
+        .then(|| scratch(|| unsafe { text::from_c(pg_sys::generate_collation_name(collation)) }))?
 }

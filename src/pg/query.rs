@@ -182,9 +182,12 @@ impl<'a> Query<'a> {
         }
         unsafe {
             let list = pg_sys::makeParamList(self.arguments.len() as i32);
-            for (slot, (ptype, value)) in (*list).params.as_mut_slice(self.arguments.len()).iter_mut().zip(self.arguments) {
+            for (slot, (ptype, value)) in
+                (*list).params.as_mut_slice(self.arguments.len()).iter_mut().zip(self.arguments)
+            {
                 let pflags = pg_sys::PARAM_FLAG_CONST as u16;
-                *slot = pg_sys::ParamExternData { value: value.datum(), isnull: value.is_null(), pflags, ptype: *ptype };
+                *slot =
+                    pg_sys::ParamExternData { value: value.datum(), isnull: value.is_null(), pflags, ptype: *ptype };
             }
             list
         }

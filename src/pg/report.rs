@@ -83,9 +83,8 @@ impl Report {
     }
 
     unsafe fn from_c(data: &pg_sys::ErrorData) -> Self {
-        let copy = |field: *mut c_char| {
-            (!field.is_null()).then(|| text::escaped(unsafe { CStr::from_ptr(field) }.to_bytes()))
-        };
+        let copy =
+            |field: *mut c_char| (!field.is_null()).then(|| text::escaped(unsafe { CStr::from_ptr(field) }.to_bytes()));
         Self {
             state: state_of(data.sqlerrcode),
             message: copy(data.message).unwrap_or_default(),

@@ -44,9 +44,14 @@ impl Method {
     /// Hashes for the two sides of an operator, which agree wherever it is true.
     pub fn hashings(operator: Oid, collation: Oid, left: &Type, right: &Type) -> Option<[Self; 2]> {
         let (mut first, mut second) = (Oid::INVALID, Oid::INVALID);
-        let hashable = unsafe { pg_sys::op_hashjoinable(operator, left.base) && pg_sys::get_op_hash_functions(operator, &mut first, &mut second) };
+        let hashable = unsafe {
+            pg_sys::op_hashjoinable(operator, left.base)
+                && pg_sys::get_op_hash_functions(operator, &mut first, &mut second)
+        };
         let integers = left.is_integer() && right.is_integer() && operator.to_u32() < pg_sys::FirstNormalObjectId;
-        hashable.then(|| [first, second].map(|function| if integers { Self::INTEGER } else { Self { function, collation } }))
+        hashable.then(|| {
+            [first, second].map(|function| if integers { Self::INTEGER } else { Self { function, collation } })
+        })
     }
 }
 
@@ -91,14 +96,18 @@ impl Runtime {
         let prepared = expressions.entry(expr.node).or_insert_with(|| {
             let planned = expr.planned();
             context.run(|| unsafe {
-                Prepared { state: pg_sys::ExecInitExpr(planned, null_mut()), parameters: pg_sys::makeParamList(expr.inputs.len() as i32) }
+                Prepared {
+                    state: pg_sys::ExecInitExpr(planned, null_mut()),
+                    parameters: pg_sys::makeParamList(expr.inputs.len() as i32),
+                }
             })
         });
         unsafe {
             let parameters = (*prepared.parameters).params.as_mut_slice(expr.inputs.len());
             for (parameter, (slot, ty)) in parameters.iter_mut().zip(&expr.inputs) {
                 let value = value(*slot);
-                *parameter = pg_sys::ParamExternData { value: value.datum(), isnull: value.is_null(), pflags: 0, ptype: ty.oid };
+                *parameter =
+                    pg_sys::ParamExternData { value: value.datum(), isnull: value.is_null(), pflags: 0, ptype: ty.oid };
             }
             (**executor).ecxt_param_list_info = prepared.parameters;
             let memory = (**executor).ecxt_per_tuple_memory;
@@ -131,7 +140,11 @@ impl Runtime {
 
     /// SQL's `IS NOT DISTINCT FROM`.
     pub fn equal(&self, method: Method, left: &Value, right: &Value) -> bool {
-        left == right || (method != Method::INTEGER && !left.is_null() && !right.is_null() && self.call(method, left.datum(), right.datum()) as u8 != 0)
+        left == right
+            || (method != Method::INTEGER
+                && !left.is_null()
+                && !right.is_null()
+                && self.call(method, left.datum(), right.datum()) as u8 != 0)
     }
 
     /// NULL comes first.
@@ -152,7 +165,10 @@ impl Runtime {
             Value::Word(word) if method == Method::INTEGER => *word,
             _ => {
                 let function = self.function(method.function);
-                scratch(|| unsafe { pg_sys::FunctionCall1Coll(function, method.collation, value.datum()).value() as u32 }).into()
+                scratch(|| unsafe {
+                    pg_sys::FunctionCall1Coll(function, method.collation, value.datum()).value() as u32
+                })
+                .into()
             }
         };
         FxBuildHasher.hash_one((so_far, own))

@@ -57,7 +57,8 @@ impl Arena {
             let node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
             if (*state).p_hasAggs || (*state).p_hasWindowFuncs || (*state).p_hasTargetSRFs {
                 let message = "aggregate, window and set-returning functions are not allowed in a rule";
-                let hint = "Say it with literals: two literals of one table compare its rows, and NOT says that none matches.";
+                let hint =
+                    "Say it with literals: two literals of one table compare its rows, and NOT says that none matches.";
                 return Err(Error::Unsupported(message.into()).hint(hint));
             }
             pg_sys::assign_expr_collations(state, node);
@@ -73,7 +74,9 @@ impl Arena {
     /// `left op right`, for the operator with these dotted names, under `collation` unless it is 0.
     pub fn operator(&self, names: &[&str], left: Tree, right: Tree, collation: Oid) -> Tree {
         self.0.run(|| unsafe {
-            let name = names.iter().fold(null_mut(), |list, name| pg_sys::lappend(list, pg_sys::makeString(text::palloced(name)).cast()));
+            let name = names
+                .iter()
+                .fold(null_mut(), |list, name| pg_sys::lappend(list, pg_sys::makeString(text::palloced(name)).cast()));
             let mut left = copy(left);
             if collation != Oid::INVALID && pg_sys::type_is_collatable(pg_sys::exprType(left)) {
                 let node = new_node::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr);
@@ -100,7 +103,8 @@ impl Arena {
     pub fn is_not_true(&self, tree: Tree) -> Tree {
         self.0.run(|| unsafe {
             let node = new_node::<pg_sys::BooleanTest>(NodeTag::T_BooleanTest);
-            ((*node).arg, (*node).booltesttype, (*node).location) = (tree.0.cast(), pg_sys::BoolTestType::IS_NOT_TRUE, -1);
+            ((*node).arg, (*node).booltesttype, (*node).location) =
+                (tree.0.cast(), pg_sys::BoolTestType::IS_NOT_TRUE, -1);
             Tree(node.cast())
         })
     }
@@ -109,7 +113,8 @@ impl Arena {
     pub fn either(&self, one: Tree, both: Tree, and: Tree) -> Tree {
         self.0.run(|| unsafe {
             let join = |kind, a: *mut Node, b: *mut Node| {
-                pg_sys::makeBoolExpr(kind, pg_sys::lappend(pg_sys::lappend(null_mut(), a.cast()), b.cast()), -1).cast::<Node>()
+                pg_sys::makeBoolExpr(kind, pg_sys::lappend(pg_sys::lappend(null_mut(), a.cast()), b.cast()), -1)
+                    .cast::<Node>()
             };
             Tree(join(pg_sys::BoolExprType::OR_EXPR, one.0, join(pg_sys::BoolExprType::AND_EXPR, both.0, and.0)))
         })
@@ -118,7 +123,8 @@ impl Arena {
     /// The parts of a condition that are joined by `AND`.
     pub fn conjuncts(&self, tree: Tree) -> Vec<Tree> {
         self.0.run(|| unsafe {
-            let mut pending = vec![pg_sys::coerce_to_boolean(pg_sys::make_parsestate(null_mut()), tree.0, c"WHERE".as_ptr())];
+            let mut pending =
+                vec![pg_sys::coerce_to_boolean(pg_sys::make_parsestate(null_mut()), tree.0, c"WHERE".as_ptr())];
             let mut parts = Vec::new();
             while let Some(node) = pending.pop() {
                 let and = node.cast::<pg_sys::BoolExpr>();
@@ -136,7 +142,16 @@ impl Arena {
         let context = if explicit { CoercionContext::COERCION_EXPLICIT } else { CoercionContext::COERCION_ASSIGNMENT };
         self.0.run(|| unsafe {
             let (state, form) = (pg_sys::make_parsestate(null_mut()), CoercionForm::COERCE_IMPLICIT_CAST);
-            let node = pg_sys::coerce_to_target_type(state, copy(tree), pg_sys::exprType(tree.0), to, modifier, context, form, -1);
+            let node = pg_sys::coerce_to_target_type(
+                state,
+                copy(tree),
+                pg_sys::exprType(tree.0),
+                to,
+                modifier,
+                context,
+                form,
+                -1,
+            );
             pg_sys::assign_expr_collations(state, node);
             (!node.is_null()).then_some(Tree(node))
         })
@@ -171,7 +186,12 @@ impl Tree {
         unsafe {
             let operation = ((*self.0).type_ == NodeTag::T_OpExpr).then(|| *self.0.cast::<pg_sys::OpExpr>())?;
             let &[left, right] = list_items::<Node>(operation.args).as_slice() else { return None };
-            pg_sys::op_strict(operation.opno).then_some((operation.opno, operation.inputcollid, Tree(left), Tree(right)))
+            pg_sys::op_strict(operation.opno).then_some((
+                operation.opno,
+                operation.inputcollid,
+                Tree(left),
+                Tree(right),
+            ))
         }
     }
 }
@@ -186,11 +206,17 @@ fn offset(query: &[u8], location: i32) -> usize {
 pub fn qualified_names(expression: &str) -> Vec<usize> {
     let (sql, mut starts) = (text::c_string(&format!("{PREFIX}{expression}\n)")), Vec::new());
     super::memory::scratch(|| unsafe {
-        let Ok(raw) = sole_target(pg_sys::raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT)) else { return };
+        let Ok(raw) = sole_target(pg_sys::raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT)) else {
+            return;
+        };
         walk(raw, true, &mut |node| {
             let (names, location) = match (*node).type_ {
-                NodeTag::T_FuncCall => ((*node.cast::<pg_sys::FuncCall>()).funcname, (*node.cast::<pg_sys::FuncCall>()).location),
-                NodeTag::T_TypeName => ((*node.cast::<pg_sys::TypeName>()).names, (*node.cast::<pg_sys::TypeName>()).location),
+                NodeTag::T_FuncCall => {
+                    ((*node.cast::<pg_sys::FuncCall>()).funcname, (*node.cast::<pg_sys::FuncCall>()).location)
+                }
+                NodeTag::T_TypeName => {
+                    ((*node.cast::<pg_sys::TypeName>()).names, (*node.cast::<pg_sys::TypeName>()).location)
+                }
                 _ => return,
             };
             if list_items::<Node>(names).len() == 2 && location >= 0 {
@@ -237,7 +263,10 @@ unsafe fn refuse_queries(raw: *mut Node) -> Result<()> {
     if found { Err(Error::Unsupported("subqueries are not allowed in a rule".into()).hint(hint)) } else { Ok(()) }
 }
 
-unsafe extern "C-unwind" fn column_reference(state: *mut pg_sys::ParseState, reference: *mut pg_sys::ColumnRef) -> *mut Node {
+unsafe extern "C-unwind" fn column_reference(
+    state: *mut pg_sys::ParseState,
+    reference: *mut pg_sys::ColumnRef,
+) -> *mut Node {
     unsafe {
         report::boundary(|| {
             let hook = &mut *(*state).p_ref_hook_state.cast::<Hook>();

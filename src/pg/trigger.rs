@@ -39,7 +39,9 @@ impl<'a> Firing<'a> {
 
     /// Whether the statement changed no row.
     pub fn is_empty(&self) -> bool {
-        let empty = |store: *mut pg_sys::Tuplestorestate| store.is_null() || unsafe { pg_sys::tuplestore_tuple_count(store) } == 0;
+        let empty = |store: *mut pg_sys::Tuplestorestate| {
+            store.is_null() || unsafe { pg_sys::tuplestore_tuple_count(store) } == 0
+        };
         !self.is_truncate() && empty(self.0.tg_oldtable) && empty(self.0.tg_newtable)
     }
 
@@ -47,7 +49,9 @@ impl<'a> Firing<'a> {
     pub fn position(&self, name: &str, ty: Oid) -> Option<usize> {
         let name = text::encode(name);
         unsafe {
-            let named = |a: &pg_sys::FormData_pg_attribute| std::ffi::CStr::from_ptr(a.attname.data.as_ptr()).to_bytes() == &*name;
+            let named = |a: &pg_sys::FormData_pg_attribute| {
+                std::ffi::CStr::from_ptr(a.attname.data.as_ptr()).to_bytes() == &*name
+            };
             attributes((*self.0.tg_relation).rd_att).iter().position(|a| a.atttypid == ty && named(a))
         }
     }
@@ -74,7 +78,11 @@ impl Transition {
             let pointer = pg_sys::tuplestore_alloc_read_pointer(store, pg_sys::EXEC_FLAG_REWIND as i32);
             pg_sys::tuplestore_select_read_pointer(store, pointer);
             pg_sys::tuplestore_rescan(store);
-            Self { store, pointer, slot: pg_sys::MakeSingleTupleTableSlot((*table).rd_att, &raw const pg_sys::TTSOpsMinimalTuple) }
+            Self {
+                store,
+                pointer,
+                slot: pg_sys::MakeSingleTupleTableSlot((*table).rd_att, &raw const pg_sys::TTSOpsMinimalTuple),
+            }
         })
     }
 

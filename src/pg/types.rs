@@ -92,7 +92,8 @@ impl Type {
     /// Whether equal values have equal bytes.
     pub fn has_binary_equality(&self) -> bool {
         let is_text = [TEXT, pg_sys::VARCHAROID].contains(&self.base) && self.collation != InvalidOid;
-        let plain = [pg_sys::UUIDOID, pg_sys::BYTEAOID, BOOL].contains(&self.base) || matches!(self.shape(), Shape::Integer | Shape::DateTime);
+        let plain = [pg_sys::UUIDOID, pg_sys::BYTEAOID, BOOL].contains(&self.base)
+            || matches!(self.shape(), Shape::Integer | Shape::DateTime);
         plain || (is_text && unsafe { pg_sys::get_collation_isdeterministic(self.collation) })
     }
 
@@ -111,7 +112,7 @@ impl Type {
             pg_sys::INT2VECTOROID | pg_sys::OIDVECTOROID => Shape::Other,
             base => unsafe {
                 match pg_sys::get_element_type(base) {
-                    InvalidOid if pg_sys::get_typ_typrelid(base) != InvalidOid => Shape::Composite(fields(base)),
+                    Oid::INVALID if pg_sys::get_typ_typrelid(base) != Oid::INVALID => Shape::Composite(fields(base)),
                     InvalidOid => Shape::Other,
                     element => Shape::Array(Self::plain(element)),
                 }

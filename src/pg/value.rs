@@ -33,7 +33,8 @@ impl Value {
             let start = datum.cast_mut_ptr::<u8>();
             match length {
                 -1 => {
-                    let packed = if is_plain(start) { start.cast() } else { pg_sys::pg_detoast_datum_packed(start.cast()) };
+                    let packed =
+                        if is_plain(start) { start.cast() } else { pg_sys::pg_detoast_datum_packed(start.cast()) };
                     let value = Self::varlena(pgrx::varlena_to_byte_slice(packed));
                     if packed.cast() != start {
                         pg_sys::pfree(packed.cast());
@@ -146,11 +147,17 @@ impl Value {
             let kind = (*header).t_choice.t_datum;
             let desc = pg_sys::lookup_rowtype_tupdesc(kind.datum_typeid, kind.datum_typmod);
             let attributes = super::attributes(desc);
-            let mut tuple = pg_sys::HeapTupleData { t_len: (HEADER + self.contents().len()) as u32, t_data: header, ..Default::default() };
+            let mut tuple = pg_sys::HeapTupleData {
+                t_len: (HEADER + self.contents().len()) as u32,
+                t_data: header,
+                ..Default::default()
+            };
             let (mut datums, mut nulls) = (vec![Datum::null(); attributes.len()], vec![false; attributes.len()]);
             pg_sys::heap_deform_tuple(&mut tuple, desc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            let live = attributes.iter().zip(datums.into_iter().zip(nulls)).filter(|(attribute, _)| !attribute.attisdropped);
-            let fields = live.map(|(a, (datum, null))| (a.atttypid, Self::copy(datum, null, a.attlen, a.attbyval))).collect();
+            let live =
+                attributes.iter().zip(datums.into_iter().zip(nulls)).filter(|(attribute, _)| !attribute.attisdropped);
+            let fields =
+                live.map(|(a, (datum, null))| (a.atttypid, Self::copy(datum, null, a.attlen, a.attbyval))).collect();
             if (*desc).tdrefcount >= 0 {
                 pg_sys::DecrTupleDescRefCount(desc);
             }
@@ -177,7 +184,9 @@ impl Value {
 
 /// Whether a datum of variable length is neither compressed nor stored elsewhere.
 pub(super) unsafe fn is_plain(start: *const u8) -> bool {
-    unsafe { pgrx::varatt_is_4b_u(start.cast()) || (pgrx::varatt_is_1b(start.cast()) && !pgrx::varatt_is_1b_e(start.cast())) }
+    unsafe {
+        pgrx::varatt_is_4b_u(start.cast()) || (pgrx::varatt_is_1b(start.cast()) && !pgrx::varatt_is_1b_e(start.cast()))
+    }
 }
 
 pub(super) fn varlena_header(contents: usize) -> [u8; HEADER] {

@@ -38,22 +38,46 @@ pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: &m
     let whole = bind::tables(set.stored.clone(), &[relation])?;
     let (table, mut scratch) = (&whole.tables[0], Grounder::new(&whole, budget, Reach::Heads));
     let index = set.table_of(table.oid);
-    if index.is_some_and(|index| set.tables[index].oid != table.oid) || table.heirs.iter().any(|&heir| index.is_none() && set.uses(heir)) {
-        return Err(Error::Unsupported(format!("{} shares rows by inheritance with a table of the rules", table.sql())).hint("Ask for the table that the rules name."));
+    if index.is_some_and(|index| set.tables[index].oid != table.oid)
+        || table.heirs.iter().any(|&heir| index.is_none() && set.uses(heir))
+    {
+        return Err(Error::Unsupported(format!(
+            "{} shares rows by inheritance with a table of the rules",
+            table.sql()
+        ))
+        .hint("Ask for the table that the rules name."));
     }
     if relation == table.oid {
         return distinct_rows(solved, &mut scratch, index, quantifier, sink);
     }
     let mut batch = Batch::new(sql::BATCH, &table.live().iter().map(|column| column.ty).collect::<Vec<_>>());
     distinct_rows(solved, &mut scratch, index, quantifier, &mut |row| batch.add(row))?;
-    let bound = facts::of_table(table.oid, true)?.relations.into_iter().find(|own| own.oid == relation.to_u32()).and_then(|own| own.bound);
-    let (Some(bound), Shape::Composite(fields)) = (bound, Type::plain(names::row_type(relation)).shape()) else { return Err(Error::TableChanged) };
-    let (ours, theirs): (Vec<_>, Vec<_>) = (fields.iter().map(|field| names::quote(&field.0)).collect(), table.live().iter().map(|column| column.quoted.as_str()).collect());
+    let bound = facts::of_table(table.oid, true)?
+        .relations
+        .into_iter()
+        .find(|own| own.oid == relation.to_u32())
+        .and_then(|own| own.bound);
+    let (Some(bound), Shape::Composite(fields)) = (bound, Type::plain(names::row_type(relation)).shape()) else {
+        return Err(Error::TableChanged);
+    };
+    let (ours, theirs): (Vec<_>, Vec<_>) = (
+        fields.iter().map(|field| names::quote(&field.0)).collect(),
+        table.live().iter().map(|column| column.quoted.as_str()).collect(),
+    );
     let query = format!("SELECT {} FROM {} t ({}) WHERE {bound}", ours.join(", "), sql::BATCH, theirs.join(", "));
-    Query::read(&query).batches(&[batch]).expect(&fields.iter().map(|field| field.1).collect::<Vec<_>>()).each(|row| Ok(sink(row)))
+    Query::read(&query)
+        .batches(&[batch])
+        .expect(&fields.iter().map(|field| field.1).collect::<Vec<_>>())
+        .each(|row| Ok(sink(row)))
 }
 
-fn distinct_rows(solved: &mut Solved, scratch: &mut Grounder, index: Option<usize>, quantifier: Quantifier, sink: &mut dyn FnMut(&[Value])) -> Result<()> {
+fn distinct_rows(
+    solved: &mut Solved,
+    scratch: &mut Grounder,
+    index: Option<usize>,
+    quantifier: Quantifier,
+    sink: &mut dyn FnMut(&[Value]),
+) -> Result<()> {
     let (ground, table) = (solved.ground, &scratch.set.tables[0]);
     let Grounder { set, rows, changes, budget, .. } = &ground.grounder;
     let (width, mut seen, mut touched) = (table.live().len(), FxHashSet::<Text>::default(), Vec::new());
@@ -63,7 +87,12 @@ fn distinct_rows(solved: &mut Solved, scratch: &mut Grounder, index: Option<usiz
         let (place, values) = sql::split_row(row);
         let find = |index: usize| {
             let own = &set.tables[index];
-            let value = |&column: &usize| values.get(column).cloned().unwrap_or_else(|| if column == width { place.ctid() } else { place.tableoid() });
+            let value = |&column: &usize| {
+                values
+                    .get(column)
+                    .cloned()
+                    .unwrap_or_else(|| if column == width { place.ctid() } else { place.tableoid() })
+            };
             rows.find(index, place, &own.kept.iter().filter(|_| own.is_foreign).map(value).collect::<Vec<_>>())
         };
         match index.and_then(find).filter(|&row| rows.change(row).is_some() || !changes.updates_of(row).is_empty()) {
@@ -74,7 +103,9 @@ fn distinct_rows(solved: &mut Solved, scratch: &mut Grounder, index: Option<usiz
         budget.tick()
     })?;
     let mut ways: BTreeMap<Text, (Vec<Value>, Vec<Vec<Lit>>)> = BTreeMap::new();
-    let mut add = |values: Vec<Value>, way: Vec<Lit>| ways.entry(text(table, &values)).or_insert((values, Vec::new())).1.push(way);
+    let mut add = |values: Vec<Value>, way: Vec<Lit>| {
+        ways.entry(text(table, &values)).or_insert((values, Vec::new())).1.push(way)
+    };
     for (row, values) in touched {
         versions(solved, scratch, row, values, &mut add)?;
     }
@@ -98,11 +129,21 @@ fn distinct_rows(solved: &mut Solved, scratch: &mut Grounder, index: Option<usiz
 }
 
 /// Hands `add` each state that some repair leaves a stored row in.
-fn versions(solved: &mut Solved, scratch: &Grounder, row: RowId, values: Vec<Value>, add: &mut impl FnMut(Vec<Value>, Vec<Lit>)) -> Result<()> {
+fn versions(
+    solved: &mut Solved,
+    scratch: &Grounder,
+    row: RowId,
+    values: Vec<Value>,
+    add: &mut impl FnMut(Vec<Value>, Vec<Lit>),
+) -> Result<()> {
     let ground = solved.ground;
     let Grounder { rows, changes, budget, .. } = &ground.grounder;
     let updates = changes.updates_of(row);
-    let mut pending = vec![(0, values, rows.change(row).map(|deletion| Lit::stays(ground.atom(deletion))).into_iter().collect::<Vec<_>>())];
+    let mut pending = vec![(
+        0,
+        values,
+        rows.change(row).map(|deletion| Lit::stays(ground.atom(deletion))).into_iter().collect::<Vec<_>>(),
+    )];
     while let Some((decided, values, way)) = pending.pop() {
         budget.tick()?;
         if !solved.search.admits(&way.iter().map(|&lit| vec![lit]).collect::<Vec<_>>())? {

@@ -27,7 +27,9 @@ fn value(ty: &Type, value: &Value) -> String {
 }
 
 fn cells<'a>(cells: impl Iterator<Item = (&'a Column, &'a Value)>) -> String {
-    let shown = |(at, (column, own)): (usize, (&Column, &Value))| if at < MOST_COLUMNS { format!("{} = {}", column.quoted, value(&column.ty, own)) } else { "...".into() };
+    let shown = |(at, (column, own)): (usize, (&Column, &Value))| {
+        if at < MOST_COLUMNS { format!("{} = {}", column.quoted, value(&column.ty, own)) } else { "...".into() }
+    };
     cells.take(MOST_COLUMNS + 1).enumerate().map(shown).collect::<Vec<_>>().join(", ")
 }
 
@@ -37,7 +39,11 @@ fn new_cells(table: &Table, change: &Change) -> String {
 
 /// A table's name, with its schema unless the rules' search path starts there.
 pub fn table(grounder: &Grounder, table: &Table) -> String {
-    if grounder.set.stored.search_path.first() == Some(&table.name.schema) { names::quote(&table.name.name) } else { table.sql().into() }
+    if grounder.set.stored.search_path.first() == Some(&table.name.schema) {
+        names::quote(&table.name.name)
+    } else {
+        table.sql().into()
+    }
 }
 
 pub fn row(grounder: &Grounder, row: RowId) -> String {
@@ -47,15 +53,24 @@ pub fn row(grounder: &Grounder, row: RowId) -> String {
         (Kind::Proposed(_), Some(insertion)) => format!("{name}({})", new_cells(own, &grounder.changes[insertion])),
         _ => {
             let key = cells(own.key.iter().map(|&column| (&own.columns[column], rows.value(rows.base(row), column))));
-            let updates: Vec<_> = rows.updates(row).iter().map(|&update| new_cells(own, &grounder.changes[update])).collect();
-            if updates.is_empty() { format!("{name}({key})") } else { format!("{name}({key}) with {}", updates.join(", ")) }
+            let updates: Vec<_> =
+                rows.updates(row).iter().map(|&update| new_cells(own, &grounder.changes[update])).collect();
+            if updates.is_empty() {
+                format!("{name}({key})")
+            } else {
+                format!("{name}({key}) with {}", updates.join(", "))
+            }
         }
     }
 }
 
 pub fn change(grounder: &Grounder, change: &Change) -> String {
     let action = format!("{} {}", change.op.name(), row(grounder, change.row));
-    if change.op == Op::Update { format!("{action} set {}", new_cells(grounder.rows.table(change.row), change)) } else { action }
+    if change.op == Op::Update {
+        format!("{action} set {}", new_cells(grounder.rows.table(change.row), change))
+    } else {
+        action
+    }
 }
 
 pub fn atom(ground: &Ground, atom: Atom) -> String {
@@ -77,11 +92,17 @@ pub fn literals(grounder: &Grounder, instance: Instance) -> Vec<String> {
         }
         let (own, step) = (&grounder.set.tables[rule.literals[index].table], route::absence(grounder.set, rule, index));
         let pair = |(operation, side): (&crate::bind::Operation, usize)| {
-            let (column, known) = (operation.sides[side].column.filter(|_| operation.hashings.is_some())?, &operation.sides[1 - side]);
-            Some(format!("{} = {}", own.columns[column.column].quoted, value(&known.ty, &grounder.runtime.evaluate(known, grounder.rows.reader(instance.binding)))))
+            let (column, known) =
+                (operation.sides[side].column.filter(|_| operation.hashings.is_some())?, &operation.sides[1 - side]);
+            Some(format!(
+                "{} = {}",
+                own.columns[column.column].quoted,
+                value(&known.ty, &grounder.runtime.evaluate(known, grounder.rows.reader(instance.binding)))
+            ))
         };
         let checks = step.checks.iter().filter(|check| !check.implied);
-        let mut pairs: Vec<String> = checks.map(|check| route::oriented(check, index).and_then(pair).unwrap_or_else(|| "...".into())).collect();
+        let mut pairs: Vec<String> =
+            checks.map(|check| route::oriented(check, index).and_then(pair).unwrap_or_else(|| "...".into())).collect();
         pairs.dedup();
         format!("no {}({})", table(grounder, own), pairs.join(", "))
     };
@@ -103,10 +124,19 @@ pub fn rows_of(ground: &Ground, id: RuleId, pair: Option<(Atom, Atom)>) -> Vec<S
     let grounder = &ground.grounder;
     match (ground.source(id), pair) {
         (Source::Instance(index), _) => literals(grounder, ground.instance(index)),
-        (Source::Group(_), Some((one, other))) => [one, other].map(|atom| row(grounder, ground.change(atom).row)).into(),
-        (Source::Group(index), None) => ground.group(index).pairs().next().map(|first| self::pair(grounder, ground.group(index), first)).unwrap_or_default(),
+        (Source::Group(_), Some((one, other))) => {
+            [one, other].map(|atom| row(grounder, ground.change(atom).row)).into()
+        }
+        (Source::Group(index), None) => ground
+            .group(index)
+            .pairs()
+            .next()
+            .map(|first| self::pair(grounder, ground.group(index), first))
+            .unwrap_or_default(),
         (Source::Exclusion, _) => match ground.program.rule(id) {
-            aic_engine::RuleView::Rule { when, .. } => when.concat().iter().map(|lit| atom(ground, lit.atom())).collect(),
+            aic_engine::RuleView::Rule { when, .. } => {
+                when.concat().iter().map(|lit| atom(ground, lit.atom())).collect()
+            }
             aic_engine::RuleView::Group { .. } => Vec::new(),
         },
     }
@@ -124,7 +154,8 @@ pub fn violation(ground: &Ground, id: RuleId, pair: Option<(Atom, Atom)>, verb: 
 /// A violation that the first pass found, with its rule.
 pub fn first_violation<'s>(grounder: &Grounder<'s>) -> Option<(&'s Rule, String)> {
     let of_instance = grounder.instances.iter().next().map(|instance| (instance.rule, literals(grounder, instance)));
-    let of_group = || grounder.groups.first().and_then(|group| Some((group.rule, pair(grounder, group, group.pairs().next()?))));
+    let of_group =
+        || grounder.groups.first().and_then(|group| Some((group.rule, pair(grounder, group, group.pairs().next()?))));
     of_instance.or_else(of_group).map(|(rule, rows)| (&grounder.set.rules[rule], rows.join(" and ")))
 }
 

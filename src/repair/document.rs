@@ -40,7 +40,11 @@ impl<'a, 's> Offers<'a, 's> {
 }
 
 /// The fields of an action.
-pub fn action<'s>(ground: &Ground<'s>, atom: Atom, rule: Option<&'s str>) -> Vec<(std::borrow::Cow<'s, str>, Json<'s>)> {
+pub fn action<'s>(
+    ground: &Ground<'s>,
+    atom: Atom,
+    rule: Option<&'s str>,
+) -> Vec<(std::borrow::Cow<'s, str>, Json<'s>)> {
     let (change, rows) = (ground.change(atom), &ground.grounder.rows);
     let table = rows.table(change.row);
     let cells = || values::object(table, change.cells.iter().map(|(column, value)| (*column, value)));
@@ -58,7 +62,10 @@ pub fn action<'s>(ground: &Ground<'s>, atom: Atom, rule: Option<&'s str>) -> Vec
         fields.push(("set".into(), cells()));
     }
     if let Some(place) = rows.place(change.row).filter(|_| !table.has_key) {
-        fields.extend([("tableoid".into(), Json::Integer(place.table.into())), ("ctid".into(), Json::string(place.ctid_text()))]);
+        fields.extend([
+            ("tableoid".into(), Json::Integer(place.table.into())),
+            ("ctid".into(), Json::string(place.ctid_text())),
+        ]);
     }
     fields
 }

@@ -59,7 +59,8 @@ struct Tree<'a, 's> {
 pub fn explain(given: &Given, format: Format) -> Result<Vec<String>> {
     let ground = &given.ground;
     let reasons = aic_engine::explain(&ground.program, &given.atoms, ground.grounder.budget);
-    let tree = Tree { ground, index: reasons.iter().enumerate().map(|(at, reason)| (reason.atom, at)).collect(), reasons };
+    let tree =
+        Tree { ground, index: reasons.iter().enumerate().map(|(at, reason)| (reason.atom, at)).collect(), reasons };
     match format {
         Format::Json => tree.json().map(|json| vec![json]),
         Format::Text if given.atoms.is_empty() => Ok(vec!["nothing to change".into()]),
@@ -79,7 +80,10 @@ impl Tree<'_, '_> {
 
     fn rows(&self, at: usize) -> Vec<String> {
         let reason = &self.reasons[at];
-        reason.rule.map(|id| describe::rows_of(self.ground, id, reason.partner.map(|partner| (partner, reason.atom)))).unwrap_or_default()
+        reason
+            .rule
+            .map(|id| describe::rows_of(self.ground, id, reason.partner.map(|partner| (partner, reason.atom))))
+            .unwrap_or_default()
     }
 
     fn action(&self, at: usize) -> String {
@@ -101,15 +105,28 @@ impl Tree<'_, '_> {
         let mut open = |parent: usize, depth: usize, shown: usize, pending: &mut Vec<Line>| {
             let mut own = std::mem::take(&mut children[parent]);
             let rule = |at: usize| self.reasons[at].rule.and_then(|id| self.ground.rule(id)).map(|rule| &rule.name);
-            own.sort_by_key(|&at| (self.ground.change(self.reasons[at].atom).rank.map(|rank| rank.0), rule(at), self.reasons[at].atom));
+            own.sort_by_key(|&at| {
+                (self.ground.change(self.reasons[at].atom).rank.map(|rank| rank.0), rule(at), self.reasons[at].atom)
+            });
             let parent = (parent < count).then_some(parent);
             for run in own.chunk_by(|&a, &b| rule(a) == rule(b)).rev() {
                 let is_full = depth > 0 && (depth >= DEEPEST || shown >= MOST_SHOWN);
-                let (kept, rest) = run.split_at(if is_full { 0 } else if run.len() > TOO_MANY { SHOWN } else { run.len() });
+                let (kept, rest) = run.split_at(if is_full {
+                    0
+                } else if run.len() > TOO_MANY {
+                    SHOWN
+                } else {
+                    run.len()
+                });
                 if let Some(&first) = rest.first() {
                     let following = rest.iter().map(|&at| size[at] - 1).sum::<usize>();
-                    let following = if following > 0 { format!(", and {following} that follow") } else { String::new() };
-                    pending.push(Line { depth, parent, entry: Entry::More(format!("{} more for {}{following}", rest.len(), self.rule(first))) });
+                    let following =
+                        if following > 0 { format!(", and {following} that follow") } else { String::new() };
+                    pending.push(Line {
+                        depth,
+                        parent,
+                        entry: Entry::More(format!("{} more for {}{following}", rest.len(), self.rule(first))),
+                    });
                 }
                 pending.extend(kept.iter().rev().map(|&at| Line { depth, parent, entry: Entry::Action(at) }));
             }
@@ -138,11 +155,20 @@ impl Tree<'_, '_> {
             let others: Vec<usize> = self.causes(at).filter(|&cause| Some(cause) != parent).collect();
             let mut why = match self.reasons[at].rule {
                 None => "no rule calls for this".into(),
-                Some(_) => format!("{} is {}violated by {}", self.rule(at), if self.reasons[at].causes.is_empty() { "" } else { "then " }, self.rows(at).join(" and ")),
+                Some(_) => format!(
+                    "{} is {}violated by {}",
+                    self.rule(at),
+                    if self.reasons[at].causes.is_empty() { "" } else { "then " },
+                    self.rows(at).join(" and ")
+                ),
             };
             if !others.is_empty() {
                 let circle = if parent.is_none() { ", in a circle," } else { " also" };
-                let _ = write!(why, "{circle} after {}", describe::some(others.iter().map(|&cause| describe::atom(self.ground, self.reasons[cause].atom))));
+                let _ = write!(
+                    why,
+                    "{circle} after {}",
+                    describe::some(others.iter().map(|&cause| describe::atom(self.ground, self.reasons[cause].atom)))
+                );
             }
             text.extend([format!("{indent}{why}"), format!("{indent}  => {}", self.action(at))]);
         }
@@ -150,12 +176,17 @@ impl Tree<'_, '_> {
     }
 
     fn dot(&self) -> Vec<String> {
-        let quote = |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
-        let name = |at: usize| self.reasons[at].rule.and_then(|id| self.ground.rule(id)).map_or("no rule", |rule| &rule.name);
+        let quote =
+            |text: &str| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"));
+        let name =
+            |at: usize| self.reasons[at].rule.and_then(|id| self.ground.rule(id)).map_or("no rule", |rule| &rule.name);
         let lines = self.lines();
         let is_shown = |cause: &usize| lines.iter().any(|line| matches!(line.entry, Entry::Action(at) if at == *cause));
         let mut dot = vec!["digraph repair {".into(), "  rankdir=LR;".into()];
-        dot.push("  node [shape=box, style=\"rounded,filled\", fontname=Helvetica]; edge [fontname=Helvetica, fontsize=11];".into());
+        dot.push(
+            "  node [shape=box, style=\"rounded,filled\", fontname=Helvetica]; edge [fontname=Helvetica, fontsize=11];"
+                .into(),
+        );
         for (number, line) in lines.iter().enumerate() {
             match &line.entry {
                 Entry::More(more) => {
@@ -163,14 +194,21 @@ impl Tree<'_, '_> {
                     dot.extend(line.parent.map(|parent| format!("  action{parent} -> more{number} [style=dashed];")));
                 }
                 &Entry::Action(at) => {
-                    let colour = ["mistyrose", "honeydew", "lightyellow"][self.ground.change(self.reasons[at].atom).op as usize];
+                    let colour =
+                        ["mistyrose", "honeydew", "lightyellow"][self.ground.change(self.reasons[at].atom).op as usize];
                     dot.push(format!("  action{at} [label={}, fillcolor={colour}];", quote(&self.action(at))));
-                    let mut sources: Vec<String> = self.causes(at).filter(is_shown).map(|cause| format!("action{cause}")).collect();
+                    let mut sources: Vec<String> =
+                        self.causes(at).filter(is_shown).map(|cause| format!("action{cause}")).collect();
                     if self.reasons[at].causes.is_empty() && self.reasons[at].rule.is_some() {
-                        dot.push(format!("  violation{at} [label={}, shape=note, style=\"\"];", quote(&self.rows(at).join("\n"))));
+                        dot.push(format!(
+                            "  violation{at} [label={}, shape=note, style=\"\"];",
+                            quote(&self.rows(at).join("\n"))
+                        ));
                         sources.push(format!("violation{at}"));
                     }
-                    dot.extend(sources.iter().map(|source| format!("  {source} -> action{at} [label={}];", quote(name(at)))));
+                    dot.extend(
+                        sources.iter().map(|source| format!("  {source} -> action{at} [label={}];", quote(name(at)))),
+                    );
                 }
             }
         }
@@ -193,7 +231,10 @@ impl Tree<'_, '_> {
             ]);
             Ok(Json::Object(fields))
         })?;
-        let whole = Json::Object(vec![("rule_set".into(), Json::string(self.ground.grounder.set.name())), ("actions".into(), Json::Stored(actions))]);
+        let whole = Json::Object(vec![
+            ("rule_set".into(), Json::string(self.ground.grounder.set.name())),
+            ("actions".into(), Json::Stored(actions)),
+        ]);
         Ok(Type::plain(types::JSONB).output(&whole.store()?))
     }
 }

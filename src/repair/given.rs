@@ -21,7 +21,9 @@ pub fn parse(json: &Value) -> Result<Document> {
 /// The one semantics that a document claims.
 pub fn semantics(set: &Set, document: &Document) -> Result<Semantics> {
     match super::parse_request(&document.semantics)? {
-        Request::Strictest => Err(Error::BadArgument("a repair document must name one semantics, not strictest".into())),
+        Request::Strictest => {
+            Err(Error::BadArgument("a repair document must name one semantics, not strictest".into()))
+        }
         request => Ok(super::candidates(set, request)?[0]),
     }
 }
@@ -32,7 +34,10 @@ pub fn table_name(text: &str) -> Result<(Option<String>, String)> {
     match &chain[..] {
         [name] if name.span.end == text.len() => Ok((None, name.text.clone())),
         [schema, name] if name.span.end == text.len() => Ok((Some(schema.text.clone()), name.text.clone())),
-        _ => Err(Error::BadArgument(format!("\"{}\" is not the name of a table", text.chars().take(200).collect::<String>()))),
+        _ => Err(Error::BadArgument(format!(
+            "\"{}\" is not the name of a table",
+            text.chars().take(200).collect::<String>()
+        ))),
     }
 }
 
@@ -59,7 +64,10 @@ pub struct Foreign(pub String);
 
 fn cells(table: &Table, given: &Values) -> Result<Cells> {
     let cell = |(name, json): &(String, Box<_>)| {
-        let unknown = || unknown_column(name, [table].into_iter()).edit(|report| report.state = Error::BadArgument(String::new()).state().into());
+        let unknown = || {
+            unknown_column(name, [table].into_iter())
+                .edit(|report| report.state = Error::BadArgument(String::new()).state().into())
+        };
         let column = table.column(name).filter(|&column| column < table.live().len()).ok_or_else(unknown)?;
         Ok((column, values::from_json(&table.columns[column], json)?))
     };
@@ -69,7 +77,9 @@ fn cells(table: &Table, given: &Values) -> Result<Cells> {
 }
 
 fn foreign(action: &Action, problem: &str) -> Foreign {
-    let shown = |values: &Values| describe::some(values.iter().map(|(name, json)| format!("{} = {:.60}", names::quote(name), json.get())));
+    let shown = |values: &Values| {
+        describe::some(values.iter().map(|(name, json)| format!("{} = {:.60}", names::quote(name), json.get())))
+    };
     let set = if action.op == Op::Update { format!(" set {}", shown(&action.set)) } else { String::new() };
     Foreign(format!("{} {}({}){set}: {problem}", action.op.name(), action.table, shown(&action.row)))
 }
@@ -78,22 +88,41 @@ fn foreign(action: &Action, problem: &str) -> Foreign {
 ///
 /// Whether a set of changes is a repair depends only on the instances that it can make true, so
 /// any grounding that has them all can judge it under every semantics.
-pub fn read<'s>(set: &'s Set, budget: &'s Budget, document: &Document, widest: Reach) -> Result<Result<Given<'s>, Foreign>> {
+pub fn read<'s>(
+    set: &'s Set,
+    budget: &'s Budget,
+    document: &Document,
+    widest: Reach,
+) -> Result<Result<Given<'s>, Foreign>> {
     let (mut wanted, mut last) = (Vec::new(), None);
     for (action, number) in document.actions.iter().zip(1..) {
         budget.tick()?;
         if last.is_none_or(|(name, _)| name != &action.table) {
             last = Some((&action.table, find_table(&action.table)?.and_then(|oid| set.table_of(oid))));
         }
-        let Some((_, Some(table))) = last else { return Ok(Err(foreign(action, "no rule of the set can change this table"))) };
-        let read = || Ok(Wanted { action, table, row: cells(&set.tables[table], &action.row)?, set: cells(&set.tables[table], &action.set)? });
+        let Some((_, Some(table))) = last else {
+            return Ok(Err(foreign(action, "no rule of the set can change this table")));
+        };
+        let read = || {
+            Ok(Wanted {
+                action,
+                table,
+                row: cells(&set.tables[table], &action.row)?,
+                set: cells(&set.tables[table], &action.set)?,
+            })
+        };
         wanted.push(report::amend(read, |report| report.add_context(&format!("action {number} of the repair")))?);
     }
-    let mut reaches = [Reach::Circles, Reach::Ends, Reach::Everything].into_iter().filter(|&reach| reach <= widest.max(Reach::Circles)).peekable();
+    let mut reaches = [Reach::Circles, Reach::Ends, Reach::Everything]
+        .into_iter()
+        .filter(|&reach| reach <= widest.max(Reach::Circles))
+        .peekable();
     loop {
         let mut grounder = Grounder::new(set, budget, reaches.next().unwrap_or(widest));
         let candidates = stored_rows(&mut grounder, &wanted)?;
-        if let Some((missing, _)) = wanted.iter().zip(&candidates).find(|(wanted, rows)| wanted.action.op != Op::Insert && rows.is_empty()) {
+        if let Some((missing, _)) =
+            wanted.iter().zip(&candidates).find(|(wanted, rows)| wanted.action.op != Op::Insert && rows.is_empty())
+        {
             return Ok(Err(foreign(missing.action, "there is no such row")));
         }
         match changes(&mut grounder, &wanted, &candidates)? {
@@ -113,27 +142,48 @@ pub fn read<'s>(set: &'s Set, budget: &'s Budget, document: &Document, widest: R
 fn stored_rows(grounder: &mut Grounder, wanted: &[Wanted]) -> Result<Vec<Vec<RowId>>> {
     let mut found = vec![Vec::new(); wanted.len()];
     for (index, table) in grounder.set.tables.iter().enumerate() {
-        let numbers: Vec<usize> = (0..wanted.len()).filter(|&number| wanted[number].table == index && wanted[number].action.op != Op::Insert).collect();
+        let numbers: Vec<usize> = (0..wanted.len())
+            .filter(|&number| wanted[number].table == index && wanted[number].action.op != Op::Insert)
+            .collect();
         let value = |number: usize, column: usize| {
-            let incomplete = || Error::BadArgument(format!("action {} does not identify a row of {}", number + 1, table.sql())).detail(format!("Its \"row\" lacks column \"{}\".", table.columns[column].name));
+            let incomplete = || {
+                Error::BadArgument(format!("action {} does not identify a row of {}", number + 1, table.sql()))
+                    .detail(format!("Its \"row\" lacks column \"{}\".", table.columns[column].name))
+            };
             wanted[number].row.iter().find(|cell| cell.0 == column).map(|cell| cell.1.clone()).ok_or_else(incomplete)
         };
-        let keys = numbers.iter().map(|&number| table.key.iter().map(|&column| value(number, column)).collect()).collect::<Result<Vec<_>>>()?;
+        let keys = numbers
+            .iter()
+            .map(|&number| table.key.iter().map(|&column| value(number, column)).collect())
+            .collect::<Result<Vec<_>>>()?;
         if !keys.is_empty() {
             for (number, mut rows) in numbers.into_iter().zip(grounder.resolve(index, &keys)?) {
                 let Wanted { action, row: given, .. } = &wanted[number];
                 let known = || given.iter().filter(|cell| table.position[cell.0] < table.kept.len());
-                rows.retain(|&row| known().all(|(column, value)| table.columns[*column].same(&grounder.runtime, grounder.rows.value(row, *column), value)));
+                rows.retain(|&row| {
+                    known().all(|(column, value)| {
+                        table.columns[*column].same(&grounder.runtime, grounder.rows.value(row, *column), value)
+                    })
+                });
                 // A rewrite of the table moves rows, and then any equal one will do.
-                let is_at = |&row: &RowId| grounder.rows.place(row).is_some_and(|place| Some(place.ctid_text()) == action.ctid && action.tableoid.is_none_or(|oid| oid == place.table));
-                found[number] = action.ctid.as_ref().and_then(|_| rows.iter().copied().find(is_at)).map_or(rows, |row| vec![row]);
+                let is_at = |&row: &RowId| {
+                    grounder.rows.place(row).is_some_and(|place| {
+                        Some(place.ctid_text()) == action.ctid && action.tableoid.is_none_or(|oid| oid == place.table)
+                    })
+                };
+                found[number] =
+                    action.ctid.as_ref().and_then(|_| rows.iter().copied().find(is_at)).map_or(rows, |row| vec![row]);
             }
         }
     }
     Ok(found)
 }
 
-fn changes(grounder: &mut Grounder, wanted: &[Wanted], candidates: &[Vec<RowId>]) -> Result<Result<FxHashSet<ChangeId>, Foreign>> {
+fn changes(
+    grounder: &mut Grounder,
+    wanted: &[Wanted],
+    candidates: &[Vec<RowId>],
+) -> Result<Result<FxHashSet<ChangeId>, Foreign>> {
     grounder.find_violations()?;
     let mut order: Vec<usize> = (0..wanted.len()).collect();
     order.sort_by_key(|&number| (wanted[number].action.op != Op::Delete, candidates[number].len()));
@@ -148,7 +198,9 @@ fn changes(grounder: &mut Grounder, wanted: &[Wanted], candidates: &[Vec<RowId>]
         let is_free = |row: &RowId| grounder.rows.change(*row).is_none_or(|deletion| !taken.contains(&deletion));
         let change = match action.op {
             Op::Delete => {
-                let is_offered = |row: &RowId| grounder.rows.change(*row).is_some_and(|deletion| grounder.changes[deletion].rank.is_some());
+                let is_offered = |row: &RowId| {
+                    grounder.rows.change(*row).is_some_and(|deletion| grounder.changes[deletion].rank.is_some())
+                };
                 let free = || candidates[number].iter().copied().filter(is_free);
                 let row = free().find(is_offered).or_else(|| free().next()).unwrap_or(candidates[number][0]);
                 // In other tables only what a constraint brings into reach can be deleted.
@@ -157,14 +209,18 @@ fn changes(grounder: &mut Grounder, wanted: &[Wanted], candidates: &[Vec<RowId>]
             }
             Op::Update => {
                 let updates = || candidates[number].iter().filter_map(|&row| grounder.find_update(row, set));
-                updates().find(|update| !taken.contains(update) && is_free(&grounder.changes[*update].row)).or_else(|| updates().next())
+                updates()
+                    .find(|update| !taken.contains(update) && is_free(&grounder.changes[*update].row))
+                    .or_else(|| updates().next())
             }
             Op::Insert if row.iter().any(|cell| !own.telling.contains(&cell.0)) => None,
             Op::Insert => grounder.complete(own, row)?.and_then(|values| grounder.find_insertion(*table, &values)),
         };
         match change {
             None => return Ok(Err(foreign(action, "no rule proposes this change"))),
-            Some(change) if !taken.insert(change) => return Ok(Err(foreign(action, "it is listed more often than it can be done"))),
+            Some(change) if !taken.insert(change) => {
+                return Ok(Err(foreign(action, "it is listed more often than it can be done")));
+            }
             Some(_) => {}
         }
     }
@@ -176,17 +232,26 @@ impl Given<'_> {
     pub fn flaw(&self, semantics: Semantics, partial: bool) -> Result<Option<String>> {
         let ground = &self.ground;
         let list = |atoms: &[Atom]| describe::some(atoms.iter().map(|&atom| describe::atom(ground, atom)));
-        let flaw = aic_engine::check(&ground.program, &self.atoms, semantics, partial, ground.grounder.budget.limits())?;
+        let flaw =
+            aic_engine::check(&ground.program, &self.atoms, semantics, partial, ground.grounder.budget.limits())?;
         Ok(flaw.map(|flaw| match flaw {
             Flaw::Violated { rule, pair } => describe::violation(ground, rule, pair, "would be"),
             Flaw::Unneeded(atoms) => format!("the rules hold without {}", list(&atoms)),
-            Flaw::Unsupported(atom) => format!("no rule that would otherwise be violated offers to {}", describe::atom(ground, atom)),
+            Flaw::Unsupported(atom) => {
+                format!("no rule that would otherwise be violated offers to {}", describe::atom(ground, atom))
+            }
             Flaw::Circular(atoms) => format!("only a circle of support calls for {}", list(&atoms)),
         }))
     }
 }
 
 pub fn not_a_repair(set: &Set, semantics: &str, reason: &str) -> Error {
-    let error = Error::Stale(format!("the document is not a {} repair of rule set \"{}\"", semantics.to_lowercase(), set.name()));
-    error.detail(describe::sentence(reason)).hint("If the data has changed, list the repairs again. aic_check judges a document under every semantics.")
+    let error = Error::Stale(format!(
+        "the document is not a {} repair of rule set \"{}\"",
+        semantics.to_lowercase(),
+        set.name()
+    ));
+    error
+        .detail(describe::sentence(reason))
+        .hint("If the data has changed, list the repairs again. aic_check judges a document under every semantics.")
 }

@@ -19,7 +19,8 @@ use crate::ground::{Ground, Grounder, Reach};
 pub fn parse_request(name: &str) -> Result<Request> {
     Request::parse(name).ok_or_else(|| {
         let shown: String = name.chars().take(64).collect();
-        Error::BadArgument(format!("unknown semantics \"{shown}\"")).hint(format!("Use one of: {}.", Request::NAMES.join(", ")))
+        Error::BadArgument(format!("unknown semantics \"{shown}\""))
+            .hint(format!("Use one of: {}.", Request::NAMES.join(", ")))
     })
 }
 
@@ -29,7 +30,10 @@ pub fn is_weak(request: Request) -> bool {
 
 /// Fails for a weak semantics, which `what` cannot work with.
 pub fn refuse_weak(request: Request, what: &str) -> Result<()> {
-    let error = || Error::BadArgument(format!("{what} does not take a weak semantics")).hint("Use justified, founded, normalized, minimal or strictest.");
+    let error = || {
+        Error::BadArgument(format!("{what} does not take a weak semantics"))
+            .hint("Use justified, founded, normalized, minimal or strictest.")
+    };
     if is_weak(request) { Err(error()) } else { Ok(()) }
 }
 
@@ -41,7 +45,10 @@ pub fn candidates(set: &Set, request: Request) -> Result<Vec<Semantics>> {
         Request::Supported => match set.written().find(|(_, rule)| rule.actions.len() > 1) {
             None => Ok(vec![Semantics::FoundedWeak]),
             Some((_, rule)) => {
-                let message = format!("semantics \"supported\" needs rules of at most one action, but rule \"{}\" has more", rule.name);
+                let message = format!(
+                    "semantics \"supported\" needs rules of at most one action, but rule \"{}\" has more",
+                    rule.name
+                );
                 Err(Error::BadArgument(message).hint("Use founded_weak, which is the same without that condition."))
             }
         },
@@ -57,7 +64,6 @@ pub fn reach(candidates: &[Semantics]) -> Reach {
 pub struct Solved<'a, 's> {
     pub ground: &'a Ground<'s>,
     pub search: Search<'a>,
-    pub semantics: Semantics,
     /// What documents call the semantics.
     pub label: &'static str,
 }
@@ -71,7 +77,7 @@ impl<'a, 's> Solved<'a, 's> {
             let mut search = Search::new(&ground.program, semantics, ground.grounder.budget.limits())?;
             if rest.peek().is_none() || search.is_repairable()? {
                 let label = if request == Request::Supported { "supported" } else { semantics.name() };
-                return Ok(Self { ground, search, semantics, label });
+                return Ok(Self { ground, search, label });
             }
         }
     }
@@ -85,7 +91,12 @@ pub enum Fallback {
 }
 
 /// Grounds a set and lets `work` ask about its repairs. The caller acts as the set's owner.
-pub fn solve<T>(set: &Set, request: Request, fallback: Fallback, work: impl FnOnce(&mut Solved) -> Result<T>) -> Result<T> {
+pub fn solve<T>(
+    set: &Set,
+    request: Request,
+    fallback: Fallback,
+    work: impl FnOnce(&mut Solved) -> Result<T>,
+) -> Result<T> {
     {
         let budget = Budget::new();
         let ground = Grounder::ground(set, &budget, reach(&candidates(set, request)?))?;

@@ -16,9 +16,15 @@ fn identity(ground: &Ground, id: RuleId) -> Identity {
     match ground.source(id) {
         Source::Instance(index) => {
             let instance = ground.instance(index);
-            (instance.rule, set.rules[instance.rule].positives().map(|literal| rows.place(instance.binding[literal])).collect())
+            (
+                instance.rule,
+                set.rules[instance.rule].positives().map(|literal| rows.place(instance.binding[literal])).collect(),
+            )
         }
-        Source::Group(index) => (ground.group(index).rule, vec![ground.group(index).parts().flatten().map(|&change| rows.place(changes[change].row)).min().flatten()]),
+        Source::Group(index) => (
+            ground.group(index).rule,
+            vec![ground.group(index).parts().flatten().map(|&change| rows.place(changes[change].row)).min().flatten()],
+        ),
         Source::Exclusion => Default::default(),
     }
 }
@@ -31,7 +37,9 @@ impl Diagnosis {
     pub fn new(solved: &Solved) -> Result<Self> {
         let Grounder { set, budget, .. } = solved.ground.grounder;
         let mut known = Vec::new();
-        for (reach, all) in [(Reach::Circles, &Semantics::STRICTEST_FIRST[..3]), (Reach::Ends, &Semantics::STRICTEST_FIRST[3..])] {
+        for (reach, all) in
+            [(Reach::Circles, &Semantics::STRICTEST_FIRST[..3]), (Reach::Ends, &Semantics::STRICTEST_FIRST[3..])]
+        {
             let learn = || {
                 let ground = Grounder::ground(set, budget, reach)?;
                 for &semantics in all {
@@ -51,15 +59,20 @@ impl Diagnosis {
 
     fn advice(&self, is_free: impl Fn(&FxHashSet<Identity>) -> bool) -> (Option<Semantics>, String) {
         match self.0.iter().find(|known| is_free(&known.1)) {
-            Some((semantics, _)) => (Some(*semantics), format!("The strictest semantics that has a repair is {}.", semantics.name())),
-            None if self.0.len() == Semantics::STRICTEST_FIRST.len() => (None, "No semantics has a repair, not even minimal.".into()),
+            Some((semantics, _)) => {
+                (Some(*semantics), format!("The strictest semantics that has a repair is {}.", semantics.name()))
+            }
+            None if self.0.len() == Semantics::STRICTEST_FIRST.len() => {
+                (None, "No semantics has a repair, not even minimal.".into())
+            }
             None => (Some(Semantics::Minimal), "Only minimal may have a repair.".into()),
         }
     }
 
     /// The cause and the rows, and then the advice, as sentences.
     fn of(&self, solved: &mut Solved, conflict: usize) -> Result<(String, String)> {
-        let own: Vec<Identity> = solved.search.violations(conflict).into_iter().map(|id| identity(solved.ground, id)).collect();
+        let own: Vec<Identity> =
+            solved.search.violations(conflict).into_iter().map(|id| identity(solved.ground, id)).collect();
         let (way_out, advice) = self.advice(|stuck| own.iter().all(|violation| !stuck.contains(violation)));
         let cause = match way_out {
             None => "The rules contradict each other",
@@ -80,7 +93,9 @@ pub fn dead_end(solved: &mut Solved, conflict: usize) -> Result<String> {
     if path.is_empty() {
         path = solved.search.violations(conflict).into_iter().take(1).collect();
     }
-    let step = |(at, &id): (usize, &RuleId)| describe::violation(solved.ground, id, None, if at == 0 { "is" } else { "would be" });
+    let step = |(at, &id): (usize, &RuleId)| {
+        describe::violation(solved.ground, id, None, if at == 0 { "is" } else { "would be" })
+    };
     Ok(path.iter().enumerate().map(step).collect::<Vec<_>>().join("; "))
 }
 
@@ -94,7 +109,10 @@ pub fn stuck_rule<'s>(solved: &mut Solved<'_, 's>, conflict: usize) -> Result<Op
 pub fn no_repair(solved: &mut Solved) -> Result<Error> {
     let message = format!("rule set \"{}\" has no {} repair", solved.ground.grounder.set.name(), solved.label);
     let (conflict, diagnosis) = (solved.search.unrepairable()?.first().copied().unwrap_or(0), Diagnosis::new(solved)?);
-    let rule = stuck_rule(solved, conflict)?.map(|rule| format!(": a violation of {} has no way out", describe::rule(rule)));
+    let rule =
+        stuck_rule(solved, conflict)?.map(|rule| format!(": a violation of {} has no way out", describe::rule(rule)));
     let (cause, advice) = (diagnosis.of(solved, conflict)?.0, diagnosis.advice(FxHashSet::is_empty).1);
-    Ok(Error::Violated(message + &rule.unwrap_or_default()).detail(cause).hint(format!("{advice} aic_conflicts lists every problem.")))
+    Ok(Error::Violated(message + &rule.unwrap_or_default())
+        .detail(cause)
+        .hint(format!("{advice} aic_conflicts lists every problem.")))
 }

@@ -15,20 +15,30 @@ use crate::pg::{Oid, Type, names};
 pub fn sql(action: &Action) -> Result<String> {
     let (schema, name) = given::table_name(&action.table)?;
     let table = schema.iter().chain([&name]).map(|part| names::quote(part)).collect::<Vec<_>>().join(".");
-    let oid = schema.as_deref().map_or_else(|| names::find_table(None, &name, true), |schema| names::table_in(names::find_schema(schema), &name));
+    let oid = schema.as_deref().map_or_else(
+        || names::find_table(None, &name, true),
+        |schema| names::table_in(names::find_schema(schema), &name),
+    );
     let ty = |column: &str| oid.and_then(|oid| names::column_type(oid, column)).map(Type::plain);
     let literal = |column: &str, json: &RawValue| -> Result<String> {
         let fallback = if json.get().starts_with(['[', '{']) { types::JSONB } else { types::TEXT };
         let ty = ty(column).unwrap_or_else(|| Type::plain(fallback));
         let bare = matches!(ty.shape(), Shape::Integer | Shape::Bool) && !json.get().starts_with('"');
-        Ok(values::to_text(&ty, json)?.map_or("NULL".into(), |text| if bare { text } else { names::quote_literal(&text) }))
+        Ok(values::to_text(&ty, json)?
+            .map_or("NULL".into(), |text| if bare { text } else { names::quote_literal(&text) }))
     };
     let each = |values: &[(String, Box<RawValue>)], write: &dyn Fn(&str, String) -> String| -> Result<Vec<String>> {
         values.iter().map(|(column, json)| Ok(write(column, literal(column, json)?))).collect()
     };
     if action.op == Op::Insert {
-        let (columns, row) = (each(&action.row, &|column, _| names::quote(column))?, each(&action.row, &|_, value| value)?);
-        let overriding = if oid.is_some_and(|oid| action.row.iter().any(|(column, _)| names::is_always_identity(oid, column))) { " OVERRIDING SYSTEM VALUE" } else { "" };
+        let (columns, row) =
+            (each(&action.row, &|column, _| names::quote(column))?, each(&action.row, &|_, value| value)?);
+        let overriding =
+            if oid.is_some_and(|oid| action.row.iter().any(|(column, _)| names::is_always_identity(oid, column))) {
+                " OVERRIDING SYSTEM VALUE"
+            } else {
+                ""
+            };
         return Ok(match row.is_empty() {
             true => format!("INSERT INTO {table} DEFAULT VALUES;"),
             false => format!("INSERT INTO {table} ({}){overriding} VALUES ({});", columns.join(", "), row.join(", ")),
@@ -36,14 +46,19 @@ pub fn sql(action: &Action) -> Result<String> {
     }
     let mut tests = each(&action.row, &|column, value| match ty(column) {
         _ if value == "NULL" => format!("{} IS NULL", names::quote(column)),
-        Some(ty) if ty.operators().equal == Oid::INVALID || matches!(ty.shape(), Shape::Composite(_)) => format!("{}::text = {value}", names::quote(column)),
+        Some(ty) if ty.operators().equal == Oid::INVALID || matches!(ty.shape(), Shape::Composite(_)) => {
+            format!("{}::text = {value}", names::quote(column))
+        }
         _ => format!("{} = {value}", names::quote(column)),
     })?;
     tests.extend(action.tableoid.map(|oid| format!("tableoid = {oid}")));
     tests.extend(action.ctid.as_ref().map(|ctid| format!("ctid = {}", names::quote_literal(ctid))));
     let filter = if tests.is_empty() { "false".into() } else { tests.join(" AND ") };
     Ok(match action.op {
-        Op::Update => format!("UPDATE {table} SET {} WHERE {filter};", each(&action.set, &|column, value| format!("{} = {value}", names::quote(column)))?.join(", ")),
+        Op::Update => format!(
+            "UPDATE {table} SET {} WHERE {filter};",
+            each(&action.set, &|column, value| format!("{} = {value}", names::quote(column)))?.join(", ")
+        ),
         _ => format!("DELETE FROM {table} WHERE {filter};"),
     })
 }
@@ -69,9 +84,14 @@ fn action(ground: &Ground, lit: Lit) -> String {
 pub fn ground_rules(ground: &Ground, mut sink: impl FnMut(Option<&str>, Vec<String>, Vec<String>)) -> Result<()> {
     for id in 0..ground.program.rule_count() as RuleId {
         let mut emit = |when: &[&[Lit]], head: &[Lit]| {
-            let clauses = when.iter().map(|clause| clause.iter().map(|&lit| fact(ground, lit)).collect::<Vec<_>>().join(" or "));
+            let clauses =
+                when.iter().map(|clause| clause.iter().map(|&lit| fact(ground, lit)).collect::<Vec<_>>().join(" or "));
             let body = head.iter().map(|&lit| fact(ground, !lit)).chain(clauses).collect();
-            sink(ground.rule(id).map(|rule| rule.name.as_str()), body, head.iter().map(|&lit| action(ground, lit)).collect());
+            sink(
+                ground.rule(id).map(|rule| rule.name.as_str()),
+                body,
+                head.iter().map(|&lit| action(ground, lit)).collect(),
+            );
             ground.grounder.budget.tick()
         };
         match (ground.program.rule(id), ground.source(id)) {
@@ -88,7 +108,14 @@ pub fn ground_rules(ground: &Ground, mut sink: impl FnMut(Option<&str>, Vec<Stri
                 }
             }
             (RuleView::Rule { when, does, keeps }, _) if when.iter().all(|clause| !clause.is_empty()) => {
-                emit(&when, &does.iter().map(|&atom| Lit::flips(atom)).chain(keeps.iter().map(|&atom| Lit::stays(atom))).collect::<Vec<_>>())?;
+                emit(
+                    &when,
+                    &does
+                        .iter()
+                        .map(|&atom| Lit::flips(atom))
+                        .chain(keeps.iter().map(|&atom| Lit::stays(atom)))
+                        .collect::<Vec<_>>(),
+                )?;
             }
             _ => {}
         }

@@ -30,11 +30,18 @@ pub fn to_json(ty: &Type, value: &Value) -> Json<'static> {
             text if text == "-0" || text.ends_with(char::is_alphabetic) => Json::string(text),
             text => Json::Numeric(Type::plain(types::NUMERIC).input(&text)),
         },
-        Shape::Json => embed(ty, value).map_or_else(|| Json::Object(vec![(WRAPPER.into(), Json::string(ty.output(value)))]), Json::Stored),
+        Shape::Json => embed(ty, value)
+            .map_or_else(|| Json::Object(vec![(WRAPPER.into(), Json::string(ty.output(value)))]), Json::Stored),
         Shape::Array(element) => array(&element, value).unwrap_or_else(|| Json::string(ty.output(value))),
         Shape::Composite(fields) => {
             session::check_stack();
-            Json::Object(fields.into_iter().zip(value.fields()).map(|((name, ty), field)| (name.into(), to_json(&ty, &field))).collect())
+            Json::Object(
+                fields
+                    .into_iter()
+                    .zip(value.fields())
+                    .map(|((name, ty), field)| (name.into(), to_json(&ty, &field)))
+                    .collect(),
+            )
         }
         Shape::Other => Json::string(ty.output(value)),
     }
@@ -56,7 +63,9 @@ fn array(element: &Type, value: &Value) -> Option<Json<'static>> {
     let (lengths, values) = element.elements_of(value)?;
     // Such an element could be taken for another dimension.
     let nests = |value: &Value| !value.is_null() && element.output(value).trim_start().starts_with('[');
-    if matches!(element.shape(), Shape::Array(_)) || (matches!(element.shape(), Shape::Json) && values.iter().any(nests)) {
+    if matches!(element.shape(), Shape::Array(_))
+        || (matches!(element.shape(), Shape::Json) && values.iter().any(nests))
+    {
         return None;
     }
     let mut level: Vec<Json> = values.iter().map(|value| to_json(element, value)).collect();
@@ -68,7 +77,9 @@ fn array(element: &Type, value: &Value) -> Option<Json<'static>> {
 
 /// An object of some columns of a table.
 pub fn object<'t, 'v>(table: &'t Table, cells: impl IntoIterator<Item = (usize, &'v Value)>) -> Json<'t> {
-    let field = |(column, value): (usize, &Value)| (table.columns[column].name.as_str().into(), to_json(&table.columns[column].ty, value));
+    let field = |(column, value): (usize, &Value)| {
+        (table.columns[column].name.as_str().into(), to_json(&table.columns[column].ty, value))
+    };
     Json::Object(cells.into_iter().map(field).collect())
 }
 
@@ -82,10 +93,12 @@ pub fn to_text(ty: &Type, json: &RawValue) -> Result<Option<String>> {
     let quoted = |text: String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
     Ok(Some(match (ty.shape(), raw.as_bytes().first()) {
         _ if raw == "null" => return Ok(None),
-        (Shape::Json, _) => match fields().ok().filter(|fields| fields.len() == 1).and_then(|fields| fields.get(WRAPPER).copied()) {
-            Some(wrapped) => serde_json::from_str(wrapped.get()).map_err(|_| misfit())?,
-            None => raw.into(),
-        },
+        (Shape::Json, _) => {
+            match fields().ok().filter(|fields| fields.len() == 1).and_then(|fields| fields.get(WRAPPER).copied()) {
+                Some(wrapped) => serde_json::from_str(wrapped.get()).map_err(|_| misfit())?,
+                None => raw.into(),
+            }
+        }
         (_, Some(b'"')) => serde_json::from_str(raw).map_err(|_| misfit())?,
         (Shape::Array(element), Some(b'[')) => {
             let item = |item: &RawValue| match item.get().starts_with('[') {
@@ -97,11 +110,16 @@ pub fn to_text(ty: &Type, json: &RawValue) -> Result<Option<String>> {
                 return Err(misfit());
             }
             let items = serde_json::from_str::<Vec<&RawValue>>(raw).map_err(|_| misfit())?;
-            format!("{{{}}}", items.into_iter().map(item).collect::<Result<Vec<_>>>()?.join(&element.delimiter().to_string()))
+            format!(
+                "{{{}}}",
+                items.into_iter().map(item).collect::<Result<Vec<_>>>()?.join(&element.delimiter().to_string())
+            )
         }
         (Shape::Composite(own), Some(b'{')) => {
             let given = fields()?;
-            let field = |(name, ty): &(String, Type)| Ok(given.get(name).map(|json| to_text(ty, json)).transpose()?.flatten().map(quoted).unwrap_or_default());
+            let field = |(name, ty): &(String, Type)| {
+                Ok(given.get(name).map(|json| to_text(ty, json)).transpose()?.flatten().map(quoted).unwrap_or_default())
+            };
             format!("({})", own.iter().map(field).collect::<Result<Vec<_>>>()?.join(","))
         }
         (_, Some(b'[' | b'{')) => return Err(misfit()),

@@ -16,28 +16,10 @@ fn main() -> Result<(), Error> {
     let (program, facts) = (input[0], &input[1..]);
     println!("{program}\nfacts: {}\n", facts.join(", "));
     for semantics in Semantics::ALL {
-        let found = solve(
-            facts,
-            program,
-            Request::One(semantics),
-            Some(10),
-            Limits::default(),
-        )?;
-        let sets: Vec<String> = found
-            .repairs
-            .iter()
-            .map(|r| format!("{{{}}}", r.join(", ")))
-            .collect();
-        let listed = if sets.is_empty() {
-            "none".to_owned()
-        } else {
-            sets.join(" ")
-        };
-        println!(
-            "{:>14}: {listed}{}",
-            semantics.name(),
-            if found.more { " …" } else { "" }
-        );
+        let found = solve(facts, program, Request::One(semantics), Some(10), Limits::default())?;
+        let sets: Vec<String> = found.repairs.iter().map(|r| format!("{{{}}}", r.join(", "))).collect();
+        let listed = if sets.is_empty() { "none".to_owned() } else { sets.join(" ") };
+        println!("{:>14}: {listed}{}", semantics.name(), if found.more { " …" } else { "" });
     }
     Ok(())
 }

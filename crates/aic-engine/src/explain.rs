@@ -43,18 +43,11 @@ struct Call {
 
 /// One reason for each atom of any set, causes before their effects except within a circle.
 pub fn explain(program: &Program, atoms: &[Atom], host: &dyn Host) -> Vec<Reason> {
-    let meter = Meter::new(Limits {
-        host,
-        ..Limits::default()
-    });
+    let meter = Meter::new(Limits { host, ..Limits::default() });
     let set = program.flags(atoms);
     let (chosen, time) = choose(&program.rules, &set, &meter);
     let reason = |atom: Atom| {
-        let nothing = Call {
-            grade: Grade::Nothing,
-            rule: NONE,
-            partner: NONE,
-        };
+        let nothing = Call { grade: Grade::Nothing, rule: NONE, partner: NONE };
         let call = chosen.get(atom as usize).unwrap_or(&nothing);
         let rule = (call.rule != NONE).then_some(call.rule);
         let mut causes = Vec::new();
@@ -67,13 +60,7 @@ pub fn explain(program: &Program, atoms: &[Atom], host: &dyn Host) -> Vec<Reason
             causes.dedup();
         }
         let partner = (call.partner != NONE).then_some(call.partner);
-        Reason {
-            atom,
-            rule,
-            offered: call.grade <= Grade::Offers,
-            partner,
-            causes,
-        }
+        Reason { atom, rule, offered: call.grade <= Grade::Offers, partner, causes }
     };
 
     let mut reasons = Vec::with_capacity(atoms.len());
@@ -95,12 +82,7 @@ pub fn explain(program: &Program, atoms: &[Atom], host: &dyn Host) -> Vec<Reason
             }
         }
     }
-    reasons.extend(
-        atoms
-            .iter()
-            .filter(|&&atom| atom as usize >= set.len())
-            .map(|&a| reason(a)),
-    );
+    reasons.extend(atoms.iter().filter(|&&atom| atom as usize >= set.len()).map(|&a| reason(a)));
     reasons
 }
 
@@ -112,34 +94,21 @@ fn for_each_need(rule: Rule, set: &[bool], mut visit: impl FnMut(&mut dyn Iterat
             visit(&mut holding.map(|lit| lit.atom()));
         }
     }
-    rule.keeps
-        .iter()
-        .for_each(|&atom| visit(&mut std::iter::once(atom)));
+    rule.keeps.iter().for_each(|&atom| visit(&mut std::iter::once(atom)));
 }
 
 /// Visits the atoms of the set that a rule or group accounts for.
 fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Atom, Call)) {
     let flips = |atom: &Atom| set[*atom as usize];
-    let call = |grade, partner| Call {
-        grade,
-        rule: id,
-        partner,
-    };
+    let call = |grade, partner| Call { grade, rule: id, partner };
     match view {
         View::Rule(rule) if !rule.keeps.iter().all(flips) => {}
         View::Rule(rule) => {
             let done = rule.does.iter().copied().filter(flips);
             let count = done.clone().count();
-            let mut failing = rule
-                .when
-                .iter()
-                .filter(|c| !c.iter().any(|lit| lit.holds(set)));
+            let mut failing = rule.when.iter().filter(|c| !c.iter().any(|lit| lit.holds(set)));
             let Some(first) = failing.next() else {
-                let grade = if count == 1 {
-                    Grade::Supports
-                } else {
-                    Grade::Offers
-                };
+                let grade = if count == 1 { Grade::Supports } else { Grade::Offers };
                 return done.for_each(|atom| visit(atom, call(grade, NONE)));
             };
             let mut enders: Vec<Lit> = first.iter().copied().filter(|l| !l.is_flip()).collect();
@@ -150,10 +119,7 @@ fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Ato
             // Undoing an atom that alone makes a clause hold would not bring the violation back.
             let sole_holder = |clause: &[Lit]| {
                 let mut holding = clause.iter().filter(|lit| lit.holds(set));
-                holding
-                    .next()
-                    .filter(|_| holding.next().is_none())
-                    .map(|lit| lit.atom())
+                holding.next().filter(|_| holding.next().is_none()).map(|lit| lit.atom())
             };
             let mut pillars: Vec<Atom> = rule.when.iter().filter_map(sole_holder).collect();
             pillars.extend(rule.keeps);
@@ -171,22 +137,14 @@ fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Ato
             let anyone = group.stayers(|_| true);
             let kinds = [
                 (Grade::Supports, stayers, group.offer),
-                (
-                    Grade::Offers,
-                    anyone.filter(|_| group.offer == Offer::Both),
-                    Offer::Both,
-                ),
+                (Grade::Offers, anyone.filter(|_| group.offer == Offer::Both), Offer::Both),
                 (Grade::Needs, stayers, Offer::Both),
             ];
             for (index, part) in group.parts.iter().enumerate() {
-                let best = kinds.iter().find_map(|&(grade, others, offer)| {
-                    Some(call(grade, others?.partner(index, offer)?))
-                });
+                let best =
+                    kinds.iter().find_map(|&(grade, others, offer)| Some(call(grade, others?.partner(index, offer)?)));
                 if let Some(best) = best {
-                    part.iter()
-                        .copied()
-                        .filter(flips)
-                        .for_each(|atom| visit(atom, best));
+                    part.iter().copied().filter(flips).for_each(|atom| visit(atom, best));
                 }
             }
         }
@@ -195,14 +153,7 @@ fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Ato
 
 /// The call chosen for each atom, and when chaining reached the atom, if it did.
 fn choose(rules: &Rules, set: &[bool], meter: &Meter) -> (Vec<Call>, Vec<u32>) {
-    let mut chosen = vec![
-        Call {
-            grade: Grade::Nothing,
-            rule: NONE,
-            partner: NONE
-        };
-        set.len()
-    ];
+    let mut chosen = vec![Call { grade: Grade::Nothing, rule: NONE, partner: NONE }; set.len()];
     let mut watch = Watch::new(set.len(), rules.len());
     let mut awake = VecDeque::new();
     for (id, view) in rules.iter(meter) {

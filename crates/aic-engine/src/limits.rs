@@ -39,11 +39,7 @@ pub struct Limits<'h> {
 
 impl Default for Limits<'_> {
     fn default() -> Self {
-        Self {
-            memory: 1 << 30,
-            steps: DEFAULT_STEPS,
-            host: &(),
-        }
+        Self { memory: 1 << 30, steps: DEFAULT_STEPS, host: &() }
     }
 }
 
@@ -75,15 +71,8 @@ pub(crate) struct Meter<'h> {
 
 impl<'h> Meter<'h> {
     pub fn new(limits: Limits<'h>) -> Self {
-        let counters = Counters {
-            free: Cell::new(limits.memory),
-            work: Cell::new(0),
-        };
-        Self {
-            host: limits.host,
-            steps: limits.steps,
-            counters: Rc::new(counters),
-        }
+        let counters = Counters { free: Cell::new(limits.memory), work: Cell::new(0) };
+        Self { host: limits.host, steps: limits.steps, counters: Rc::new(counters) }
     }
 
     /// Notes some work, and lets the host in once enough has passed.
@@ -103,10 +92,7 @@ impl<'h> Meter<'h> {
     }
 
     pub fn reserve(&self, bytes: usize) -> Result<Charge> {
-        let mut charge = Charge {
-            bytes: 0,
-            counters: Rc::clone(&self.counters),
-        };
+        let mut charge = Charge { bytes: 0, counters: Rc::clone(&self.counters) };
         charge.add(bytes)?;
         Ok(charge)
     }
@@ -137,9 +123,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.counters
-            .free
-            .set(self.counters.free.get() + self.bytes);
+        self.counters.free.set(self.counters.free.get() + self.bytes);
     }
 }
 
@@ -153,10 +137,6 @@ impl Budget {
     }
 
     pub fn ensure(self) -> Result<()> {
-        if self.0 == 0 {
-            Err(Error::Budget)
-        } else {
-            Ok(())
-        }
+        if self.0 == 0 { Err(Error::Budget) } else { Ok(()) }
     }
 }

@@ -12,10 +12,7 @@ pub(crate) struct Lists<T> {
 
 impl<T> Default for Lists<T> {
     fn default() -> Self {
-        Self {
-            bounds: vec![0],
-            items: Vec::new(),
-        }
+        Self { bounds: vec![0], items: Vec::new() }
     }
 }
 
@@ -55,10 +52,7 @@ impl<T: Copy + Default> Lists<T> {
 
     #[inline]
     pub fn span(&self, lists: Range<usize>) -> Span<'_, T> {
-        Span {
-            bounds: &self.bounds[lists.start..=lists.end],
-            items: &self.items,
-        }
+        Span { bounds: &self.bounds[lists.start..=lists.end], items: &self.items }
     }
 
     pub fn all(&self) -> Span<'_, T> {
@@ -152,9 +146,7 @@ impl<'a, T> Span<'a, T> {
 
     #[inline]
     pub fn iter(self) -> impl DoubleEndedIterator<Item = &'a [T]> + ExactSizeIterator + Clone {
-        self.bounds
-            .windows(2)
-            .map(move |pair| &self.items[pair[0] as usize..pair[1] as usize])
+        self.bounds.windows(2).map(move |pair| &self.items[pair[0] as usize..pair[1] as usize])
     }
 
     /// The items of all the lists.

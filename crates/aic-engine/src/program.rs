@@ -56,20 +56,12 @@ impl Program {
     /// A program with no rules, and one atom for each cost. A cost of 0 counts as 1.
     pub fn new(mut costs: Vec<u64>) -> Self {
         costs.iter_mut().for_each(|cost| *cost = (*cost).max(1));
-        Self {
-            costs,
-            rules: Rules::default(),
-        }
+        Self { costs, rules: Rules::default() }
     }
 
     /// Adds a rule that is violated when every clause of `when` holds, no atom of `does` flips and
     /// every atom of `keeps` flips. Its head offers to flip one of `does` or leave one of `keeps`.
-    pub fn add_rule<'a>(
-        &mut self,
-        when: impl IntoIterator<Item = &'a [Lit]>,
-        does: &[Atom],
-        keeps: &[Atom],
-    ) -> RuleId {
+    pub fn add_rule<'a>(&mut self, when: impl IntoIterator<Item = &'a [Lit]>, does: &[Atom], keeps: &[Atom]) -> RuleId {
         let (rules, count) = (&mut self.rules, self.costs.len());
         let known = |atom: Atom| (atom as usize) < count;
         let mut vacuous = !keeps.iter().all(|&atom| known(atom));
@@ -95,9 +87,7 @@ impl Program {
             return self.add_vacuous();
         }
         for set in [does, keeps] {
-            set.iter()
-                .filter(|&&atom| known(atom))
-                .for_each(|&atom| rules.sets.add(atom));
+            set.iter().filter(|&&atom| known(atom)).for_each(|&atom| rules.sets.add(atom));
             rules.sets.sort_open();
             rules.sets.close();
         }
@@ -108,21 +98,11 @@ impl Program {
     /// Adds one rule for each pair of atoms from different parts, violated while neither flips, at
     /// the price of the atoms and not of the pairs. The parts must be disjoint; atoms without a
     /// cost are left out.
-    pub fn add_group<'a>(
-        &mut self,
-        parts: impl IntoIterator<Item = &'a [Atom]>,
-        offer: Offer,
-    ) -> RuleId {
+    pub fn add_group<'a>(&mut self, parts: impl IntoIterator<Item = &'a [Atom]>, offer: Offer) -> RuleId {
         let count = self.costs.len();
         let known = move |atom: &Atom| (*atom as usize) < count;
-        let parts = parts
-            .into_iter()
-            .map(|part| part.iter().copied().filter(known));
-        if self.rules.add_group(parts, offer) {
-            self.last_id()
-        } else {
-            self.add_vacuous()
-        }
+        let parts = parts.into_iter().map(|part| part.iter().copied().filter(known));
+        if self.rules.add_group(parts, offer) { self.last_id() } else { self.add_vacuous() }
     }
 
     fn add_vacuous(&mut self) -> RuleId {
@@ -159,34 +139,19 @@ impl Program {
     /// The rule or group with that number; a vacuous rule if there is none.
     pub fn rule(&self, id: RuleId) -> RuleView<'_> {
         if id as usize >= self.rules.len() {
-            return RuleView::Rule {
-                when: vec![&[]],
-                does: &[],
-                keeps: &[],
-            };
+            return RuleView::Rule { when: vec![&[]], does: &[], keeps: &[] };
         }
         match self.rules.get(id) {
             View::Rule(rule) => {
                 let when = rule.when.iter().collect();
-                RuleView::Rule {
-                    when,
-                    does: rule.does,
-                    keeps: rule.keeps,
-                }
+                RuleView::Rule { when, does: rule.does, keeps: rule.keeps }
             }
-            View::Group(group) => RuleView::Group {
-                parts: group.parts.iter().collect(),
-                offer: group.offer,
-            },
+            View::Group(group) => RuleView::Group { parts: group.parts.iter().collect(), offer: group.offer },
         }
     }
 
     pub(crate) fn ensure_fits(&self) -> Result<()> {
-        if self.costs.len() + self.rules.size() < MAX_SIZE {
-            Ok(())
-        } else {
-            Err(Error::Memory)
-        }
+        if self.costs.len() + self.rules.size() < MAX_SIZE { Ok(()) } else { Err(Error::Memory) }
     }
 
     /// One flag for each atom, set for those of `atoms`.

@@ -53,27 +53,18 @@ pub(crate) enum Value {
 
 impl Value {
     pub fn open(self) -> Option<Atom> {
-        if let Self::Open(atom) = self {
-            Some(atom)
-        } else {
-            None
-        }
+        if let Self::Open(atom) = self { Some(atom) } else { None }
     }
 
     pub fn satisfies(self, lit: Lit) -> bool {
-        self == if lit.is_flip() {
-            Self::Flips
-        } else {
-            Self::Stays
-        }
+        self == if lit.is_flip() { Self::Flips } else { Self::Stays }
     }
 }
 
 impl Rule<'_> {
     pub fn applies(self, flips: impl Fn(Atom) -> bool) -> bool {
         let holds = |lit: &Lit| flips(lit.atom()) == lit.is_flip();
-        self.keeps.iter().all(|&atom| flips(atom))
-            && self.when.iter().all(|clause| clause.iter().any(holds))
+        self.keeps.iter().all(|&atom| flips(atom)) && self.when.iter().all(|clause| clause.iter().any(holds))
     }
 
     pub fn is_violated(self, flips: impl Fn(Atom) -> bool) -> bool {
@@ -84,10 +75,7 @@ impl Rule<'_> {
     pub fn is_settled(self, value: impl Fn(Atom) -> Value) -> bool {
         self.does.iter().any(|&atom| value(atom) == Value::Flips)
             || self.keeps.iter().any(|&atom| value(atom) == Value::Stays)
-            || self
-                .when
-                .iter()
-                .any(|clause| clause.iter().all(|&l| value(l.atom()).satisfies(!l)))
+            || self.when.iter().any(|clause| clause.iter().all(|&l| value(l.atom()).satisfies(!l)))
     }
 }
 
@@ -101,9 +89,7 @@ impl<'a> Rule<'a> {
     /// The atoms whose flip can start a violation.
     pub fn needs(self) -> impl Iterator<Item = Atom> + Clone + 'a {
         let flips = self.when.flat().iter().filter(|lit| lit.is_flip());
-        flips
-            .map(|lit| lit.atom())
-            .chain(self.keeps.iter().copied())
+        flips.map(|lit| lit.atom()).chain(self.keeps.iter().copied())
     }
 }
 
@@ -119,9 +105,7 @@ impl Stayers {
     pub fn partner(self, part: usize, offer: Offer) -> Option<Atom> {
         let before = self.first.0 < part && matches!(offer, Offer::Later | Offer::Both);
         let after = self.last.0 > part && matches!(offer, Offer::Earlier | Offer::Both);
-        before
-            .then_some(self.first.1)
-            .or(after.then_some(self.last.1))
+        before.then_some(self.first.1).or(after.then_some(self.last.1))
     }
 
     pub fn clash(self) -> bool {
@@ -133,10 +117,7 @@ impl Group<'_> {
     pub fn stayers(self, stays: impl Fn(Atom) -> bool) -> Option<Stayers> {
         let find = |(i, part): (usize, &[Atom])| Some((i, *part.iter().find(|&&a| stays(a))?));
         let first = self.parts.iter().enumerate().find_map(find)?;
-        Some(Stayers {
-            first,
-            last: self.parts.iter().enumerate().rev().find_map(find)?,
-        })
+        Some(Stayers { first, last: self.parts.iter().enumerate().rev().find_map(find)? })
     }
 
     /// Whether some pair's head offers the atoms of `part`.
@@ -183,23 +164,15 @@ impl Rules {
     #[inline]
     fn ranges(&self, id: u32) -> (Range<usize>, Range<usize>) {
         let to = self.entries[id as usize];
-        let from = id
-            .checked_sub(1)
-            .map_or(Entry::default(), |i| self.entries[i as usize]);
-        (
-            from.clauses_end as usize..to.clauses_end as usize,
-            from.sets_end as usize..to.sets_end as usize,
-        )
+        let from = id.checked_sub(1).map_or(Entry::default(), |i| self.entries[i as usize]);
+        (from.clauses_end as usize..to.clauses_end as usize, from.sets_end as usize..to.sets_end as usize)
     }
 
     #[inline]
     pub fn get(&self, id: u32) -> View<'_> {
         let (clauses, sets) = self.ranges(id);
         match self.entries[id as usize].offer {
-            Some(offer) => View::Group(Group {
-                parts: self.sets.span(sets),
-                offer,
-            }),
+            Some(offer) => View::Group(Group { parts: self.sets.span(sets), offer }),
             None => View::Rule(Rule {
                 when: self.clauses.span(clauses),
                 does: self.sets.get(sets.start),
@@ -234,11 +207,7 @@ impl Rules {
     #[inline]
     pub fn finish(&mut self, offer: Option<Offer>) {
         let (clauses_end, sets_end) = (self.clauses.len() as u32, self.sets.len() as u32);
-        self.entries.push(Entry {
-            clauses_end,
-            sets_end,
-            offer,
-        });
+        self.entries.push(Entry { clauses_end, sets_end, offer });
     }
 
     /// Makes a rule with no `keeps` of the clauses added since the last one.
@@ -298,12 +267,7 @@ impl Rules {
     }
 
     /// A pair with an atom that stays is a rule on its other atom alone.
-    fn add_pairs_with(
-        &mut self,
-        stayers: Stayers,
-        group: Group,
-        open: impl Fn(&Atom) -> Option<Atom> + Copy,
-    ) {
+    fn add_pairs_with(&mut self, stayers: Stayers, group: Group, open: impl Fn(&Atom) -> Option<Atom> + Copy) {
         if stayers.clash() {
             self.finish_rule([]);
         }
@@ -338,18 +302,12 @@ impl Rules {
         let content = |id: u32| {
             let (when, rest) = tidy.ranges(id);
             let offer = tidy.entries[id as usize].offer;
-            (
-                tidy.clauses.span(when).iter(),
-                tidy.sets.span(rest).iter(),
-                offer,
-            )
+            (tidy.clauses.span(when).iter(), tidy.sets.span(rest).iter(), offer)
         };
         let compare = |&a: &u32, &b: &u32| {
             meter.tick(1);
             let (a, b) = (content(a), content(b));
-            a.2.cmp(&b.2)
-                .then_with(|| a.1.cmp(b.1))
-                .then_with(|| a.0.cmp(b.0))
+            a.2.cmp(&b.2).then_with(|| a.1.cmp(b.1)).then_with(|| a.0.cmp(b.0))
         };
         let mut order: Vec<u32> = (0..tidy.len() as u32).collect();
         order.sort_unstable_by(compare);

@@ -33,12 +33,7 @@ impl Semantics {
     ];
 
     /// The minimal semantics. The repairs of each are among those of the next.
-    pub const STRICTEST_FIRST: [Self; 4] = [
-        Self::Normalized,
-        Self::Justified,
-        Self::Founded,
-        Self::Minimal,
-    ];
+    pub const STRICTEST_FIRST: [Self; 4] = [Self::Normalized, Self::Justified, Self::Founded, Self::Minimal];
 
     /// The name in lower case, such as `justified_weak`.
     pub const fn name(self) -> &'static str {
@@ -84,11 +79,7 @@ impl Request {
     /// Reads a name in any letter case.
     pub fn parse(name: &str) -> Option<Self> {
         let requests = Semantics::ALL.map(Self::One).into_iter();
-        let mut named = requests
-            .chain([Self::Supported, Self::Strictest])
-            .zip(Self::NAMES);
-        named
-            .find(|(_, known)| known.eq_ignore_ascii_case(name))
-            .map(|(request, _)| request)
+        let mut named = requests.chain([Self::Supported, Self::Strictest]).zip(Self::NAMES);
+        named.find(|(_, known)| known.eq_ignore_ascii_case(name)).map(|(request, _)| request)
     }
 }

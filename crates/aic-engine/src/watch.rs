@@ -18,12 +18,7 @@ pub(crate) struct Watch {
 impl Watch {
     pub fn new(atoms: usize, rules: usize) -> Self {
         let (first, waiting) = (vec![NONE; atoms], vec![0; rules]);
-        Self {
-            first,
-            links: Vec::new(),
-            owner: Vec::new(),
-            waiting,
-        }
+        Self { first, links: Vec::new(), owner: Vec::new(), waiting }
     }
 
     pub fn wait(&mut self, rule: u32, any_of: impl IntoIterator<Item = Atom>) {

@@ -103,15 +103,10 @@ pub fn parse(json: &str, checkpoint: &dyn Fn()) -> Result<Document, Error> {
     Ok(Document {
         rule_set: fields.required("rule_set", "a string")?,
         semantics: fields.required("semantics", "a string")?,
-        partial: fields
-            .optional("partial", "true or false")?
-            .unwrap_or(false),
-        actions: (actions
-            .ok_or(Problem::Missing("actions"))?
-            .into_iter()
-            .zip(1..))
-        .map(read)
-        .collect::<Result<_, _>>()?,
+        partial: fields.optional("partial", "true or false")?.unwrap_or(false),
+        actions: (actions.ok_or(Problem::Missing("actions"))?.into_iter().zip(1..))
+            .map(read)
+            .collect::<Result<_, _>>()?,
     })
 }
 
@@ -123,10 +118,7 @@ fn action(raw: &RawValue) -> Result<Action, Problem> {
         op: op.ok_or_else(|| Problem::Op(shorten(&word).into_owned()))?,
         table: fields.required("table", "a string")?,
         row: fields.required::<Fields>("row", "an object")?.into_values(),
-        set: fields
-            .optional("set", "an object")?
-            .map(Fields::into_values)
-            .unwrap_or_default(),
+        set: fields.optional("set", "an object")?.map(Fields::into_values).unwrap_or_default(),
         rule: fields.optional("rule", "a string")?,
         tableoid: tableoid(&fields)?,
         ctid: ctid(&fields)?,
@@ -170,11 +162,7 @@ fn digits<T: FromStr>(text: &str) -> Option<T> {
 struct Fields<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Fields<'a> {
-    fn optional<T: Deserialize<'a>>(
-        &self,
-        key: &'static str,
-        kind: &'static str,
-    ) -> Result<Option<T>, Problem> {
+    fn optional<T: Deserialize<'a>>(&self, key: &'static str, kind: &'static str) -> Result<Option<T>, Problem> {
         // As in jsonb, the last of two equal keys counts.
         let Some((_, raw)) = self.0.iter().rfind(|(name, _)| name == key) else {
             return Ok(None);
@@ -182,19 +170,12 @@ impl<'a> Fields<'a> {
         serde_json::from_str(raw.get()).map_err(|_| Problem::Type(key, kind))
     }
 
-    fn required<T: Deserialize<'a>>(
-        &self,
-        key: &'static str,
-        kind: &'static str,
-    ) -> Result<T, Problem> {
+    fn required<T: Deserialize<'a>>(&self, key: &'static str, kind: &'static str) -> Result<T, Problem> {
         self.optional(key, kind)?.ok_or(Problem::Missing(key))
     }
 
     fn into_values(self) -> Values {
-        self.0
-            .into_iter()
-            .map(|(column, value)| (column, value.to_owned()))
-            .collect()
+        self.0.into_iter().map(|(column, value)| (column, value.to_owned())).collect()
     }
 }
 

@@ -34,20 +34,11 @@ pub struct Error {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: String, source: &str, at: usize) -> Self {
-        Error {
-            kind,
-            message,
-            hint: None,
-            rule: None,
-            place: Place::of(source, at),
-        }
+        Error { kind, message, hint: None, rule: None, place: Place::of(source, at) }
     }
 
     pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
-        Error {
-            hint: Some(hint.into()),
-            ..self
-        }
+        Error { hint: Some(hint.into()), ..self }
     }
 }
 

@@ -84,14 +84,7 @@ impl<'a> Lexer<'a> {
         let rest = &self.source[start..];
         let (kind, length) = scan(rest);
         self.at += length;
-        Token {
-            kind,
-            text: &rest[..length],
-            span: Span {
-                start,
-                end: self.at,
-            },
-        }
+        Token { kind, text: &rest[..length], span: Span { start, end: self.at } }
     }
 
     fn skip_space(&mut self) {
@@ -121,10 +114,7 @@ fn scan(rest: &str) -> (Kind, usize) {
         [b'u' | b'U', b'&', b'\'', ..] => string(bytes, 3, false),
         [b'"', ..] => quoted_name(bytes, 1),
         [b'u' | b'U', b'&', b'"', ..] => quoted_name(bytes, 3),
-        [b'$', b'0'..=b'9', ..] => (
-            Kind::Bad(Flaw::Parameter),
-            1 + run(&bytes[1..], |byte| byte.is_ascii_digit()),
-        ),
+        [b'$', b'0'..=b'9', ..] => (Kind::Bad(Flaw::Parameter), 1 + run(&bytes[1..], |byte| byte.is_ascii_digit())),
         [b'$', ..] => dollar_string(rest),
         [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Constant, number(bytes)),
         [b':', b':' | b'=', ..] => (Kind::Symbol, 2),
@@ -234,9 +224,7 @@ fn quoted_name(bytes: &[u8], first: usize) -> (Kind, usize) {
 }
 
 fn dollar_string(rest: &str) -> (Kind, usize) {
-    let tag = run(&rest.as_bytes()[1..], |byte| {
-        is_letter(byte) || byte.is_ascii_digit()
-    });
+    let tag = run(&rest.as_bytes()[1..], |byte| is_letter(byte) || byte.is_ascii_digit());
     if !rest[1 + tag..].starts_with('$') {
         return (Kind::Bad(Flaw::Character), 1);
     }
@@ -260,10 +248,7 @@ fn operator(bytes: &[u8]) -> (Kind, usize) {
         }
     }
     // A sign after an operator of standard SQL belongs to the operand, as in `x=-1`.
-    if !bytes[..length]
-        .iter()
-        .any(|byte| b"~!@#^&|`?%".contains(byte))
-    {
+    if !bytes[..length].iter().any(|byte| b"~!@#^&|`?%".contains(byte)) {
         while length > 1 && matches!(bytes[length - 1], b'+' | b'-') {
             length -= 1;
         }

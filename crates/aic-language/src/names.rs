@@ -27,25 +27,15 @@ const SQL_KEYWORDS: &str = "all analyse analyze and any array as asc asymmetric 
     varchar variadic verbose when where window with xmlattributes xmlconcat xmlelement xmlexists \
     xmlforest xmlnamespaces xmlparse xmlpi xmlroot xmlserialize xmltable";
 
-static KEYWORDS: LazyLock<HashSet<&str>> = LazyLock::new(|| {
-    OUR_KEYWORDS
-        .split(' ')
-        .chain(SQL_KEYWORDS.split(' '))
-        .collect()
-});
+static KEYWORDS: LazyLock<HashSet<&str>> =
+    LazyLock::new(|| OUR_KEYWORDS.split(' ').chain(SQL_KEYWORDS.split(' ')).collect());
 
 /// The name as it must be written in a rule, whether inside an expression or outside.
 pub fn quote_name(name: &str) -> Cow<'_, str> {
     let plain = name.starts_with(|c: char| !c.is_ascii_digit())
-        && name
-            .bytes()
-            .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
         && !KEYWORDS.contains(name);
-    if plain {
-        name.into()
-    } else {
-        format!("\"{}\"", name.replace('"', "\"\"")).into()
-    }
+    if plain { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")).into() }
 }
 
 /// The dotted names, such as `a.b."C"`, that start at byte `at`. Empty if no name starts there.
@@ -75,11 +65,7 @@ pub(crate) fn read_name(token: Token<'_>, lexer: &mut Lexer<'_>) -> Option<Name>
         Kind::Quoted => {
             let (prefix, rest) = token.text.split_once('"')?;
             let text = rest.strip_suffix('"')?.replace("\"\"", "\"");
-            if prefix.is_empty() {
-                text
-            } else {
-                unescape(&text, escape_mark(lexer, &mut span)?)?
-            }
+            if prefix.is_empty() { text } else { unescape(&text, escape_mark(lexer, &mut span)?)? }
         }
         _ => return None,
     };
@@ -113,9 +99,7 @@ fn unescape(mut text: &str, mark: char) -> Option<String> {
             Some(long) => long.split_at_checked(6)?,
             None => rest.split_at_checked(4)?,
         };
-        let code = digits
-            .chars()
-            .try_fold(0, |code, c| Some(code * 16 + c.to_digit(16)?))?;
+        let code = digits.chars().try_fold(0, |code, c| Some(code * 16 + c.to_digit(16)?))?;
         match u16::try_from(code) {
             Ok(0) => return None,
             Ok(unit) => units.push(unit),

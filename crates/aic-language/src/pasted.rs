@@ -12,11 +12,7 @@ const SPACES: [&str; 3] = ["\u{200b}", "\u{2060}", "Â\u{a0}"];
 
 /// The kind and length of the stray character that `rest` starts with, if it starts with one.
 pub(crate) fn stray(rest: &str) -> Option<(Kind, usize)> {
-    if let Some(blank) = MARKS
-        .iter()
-        .chain(&SPACES)
-        .find(|&blank| rest.starts_with(blank))
-    {
+    if let Some(blank) = MARKS.iter().chain(&SPACES).find(|&blank| rest.starts_with(blank)) {
         return Some((Kind::Blank, blank.len()));
     }
     let mut chars = rest.chars();
@@ -36,9 +32,7 @@ pub(crate) fn stray(rest: &str) -> Option<(Kind, usize)> {
 
 /// Whether the text starts like UTF-16 that was read in some other encoding.
 pub(crate) fn is_utf16(text: &str) -> bool {
-    ["ÿþ", "þÿ", "\u{fffe}", "\u{fffd}\u{fffd}"]
-        .iter()
-        .any(|mark| text.starts_with(mark))
+    ["ÿþ", "þÿ", "\u{fffe}", "\u{fffd}\u{fffd}"].iter().any(|mark| text.starts_with(mark))
         || text.bytes().take(2).any(|byte| byte == 0)
 }
 
@@ -47,10 +41,7 @@ pub(crate) fn make_plain<'a>(text: &'a str, mut tick: impl FnMut()) -> Cow<'a, s
     if text.is_ascii() {
         return text.into();
     }
-    let text = MARKS
-        .iter()
-        .find_map(|mark| text.strip_prefix(mark))
-        .unwrap_or(text);
+    let text = MARKS.iter().find_map(|mark| text.strip_prefix(mark)).unwrap_or(text);
     let mut plain = String::with_capacity(text.len());
     let mut copied = 0;
     let mut lexer = Lexer::new(text, 0);

@@ -42,10 +42,7 @@ impl TableName {
     /// Where the name is written, with its schema.
     pub fn span(&self) -> Span {
         let start = self.schema.as_ref().unwrap_or(&self.name).span.start;
-        Span {
-            start,
-            end: self.name.span.end,
-        }
+        Span { start, end: self.name.span.end }
     }
 }
 

@@ -72,12 +72,8 @@ fn is_left_alone(rule: Rule, set: &[bool]) -> bool {
 fn violation(rules: &Rules, set: &[bool], partial: bool, meter: &Meter) -> Option<Flaw> {
     rules.iter(meter).find_map(|(id, view)| match view {
         View::Rule(rule) => {
-            let counts = rule.is_violated(|atom| set[atom as usize])
-                && !(partial && is_left_alone(rule, set));
-            counts.then_some(Flaw::Violated {
-                rule: id,
-                pair: None,
-            })
+            let counts = rule.is_violated(|atom| set[atom as usize]) && !(partial && is_left_alone(rule, set));
+            counts.then_some(Flaw::Violated { rule: id, pair: None })
         }
         // Every pair is violated at first.
         View::Group(_) if partial => None,
@@ -114,8 +110,5 @@ fn unsupported(rules: &Rules, set: &[bool], meter: &Meter) -> Option<Atom> {
             }
         }
     }
-    lacking
-        .iter()
-        .position(|&lacks| lacks)
-        .map(|atom| atom as Atom)
+    lacking.iter().position(|&lacks| lacks).map(|atom| atom as Atom)
 }

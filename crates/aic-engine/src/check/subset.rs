@@ -36,8 +36,7 @@ impl Test {
 
     /// Whether a set that passes [`Test::grounding`] has yet to pass [`Test::Minimal`].
     pub fn needs_minimality(semantics: Semantics, rules: &Rules, meter: &Meter) -> bool {
-        let is_mixed =
-            |view| matches!(view, View::Rule(r) if !r.does.is_empty() && !r.keeps.is_empty());
+        let is_mixed = |view| matches!(view, View::Rule(r) if !r.does.is_empty() && !r.keeps.is_empty());
         match semantics {
             Semantics::Minimal | Semantics::Founded => true,
             Semantics::Justified => rules.iter(meter).any(|(_, view)| is_mixed(view)),
@@ -65,9 +64,7 @@ pub(crate) fn removable_sets(
     charge.add(2 * reduct.rules.memory() + 40 * (set.len() + reduct.rules.len()))?;
     let (component, count) = reduct.components(meter);
     let members = Lists::bucket(count, meter, || {
-        (0..set.len() as Atom)
-            .filter(|&atom| open(atom))
-            .map(|a| (component[a as usize], a))
+        (0..set.len() as Atom).filter(|&atom| open(atom)).map(|a| (component[a as usize], a))
     });
     let pieces = reduct.split(&component, meter);
     let pieces_of = Lists::bucket(count, meter, || pieces.owners.iter().copied());
@@ -102,16 +99,8 @@ pub(crate) fn removable_sets(
 }
 
 /// The atoms that some smaller model of one component lacks.
-fn shrink(
-    rules: &Rules,
-    atoms: &[Atom],
-    meter: &Meter,
-    budget: &mut Budget,
-) -> Result<Option<Vec<Atom>>> {
-    if !rules
-        .iter(meter)
-        .any(|(_, view)| view.is_violated_at_first())
-    {
+fn shrink(rules: &Rules, atoms: &[Atom], meter: &Meter, budget: &mut Budget) -> Result<Option<Vec<Atom>>> {
+    if !rules.iter(meter).any(|(_, view)| view.is_violated_at_first()) {
         return Ok(Some(atoms.to_vec()));
     }
     if atoms.len() == 1 {
@@ -121,14 +110,7 @@ fn shrink(
     let mut cnf = Cnf::new(atoms.len());
     cnf.add_weak(&rules.canonical(meter), meter);
     cnf.add((0..atoms.len() as Atom).map(Lit::stays));
-    let lacking = |model: Vec<bool>| {
-        atoms
-            .iter()
-            .zip(model)
-            .filter(|(_, kept)| !kept)
-            .map(|(&atom, _)| atom)
-            .collect()
-    };
+    let lacking = |model: Vec<bool>| atoms.iter().zip(model).filter(|(_, kept)| !kept).map(|(&atom, _)| atom).collect();
     Ok(find_model(&cnf, meter, budget)?.map(lacking))
 }
 
@@ -149,10 +131,7 @@ struct Pieces {
 
 impl Reduct {
     fn new(rules: &Rules, set: &[bool], test: Test, meter: &Meter) -> Self {
-        let mut reduct = Self {
-            rules: Rules::default(),
-            open: set.to_vec(),
-        };
+        let mut reduct = Self { rules: Rules::default(), open: set.to_vec() };
         for (_, view) in rules.iter(meter) {
             match view {
                 View::Rule(rule) => reduct.add_rule(rule, set, test),
@@ -183,15 +162,11 @@ impl Reduct {
             if !clause.iter().any(|lit| can_hold(&lit)) {
                 return self.rules.abandon();
             }
-            self.rules
-                .clauses
-                .push(clause.iter().filter(can_hold).copied());
+            self.rules.clauses.push(clause.iter().filter(can_hold).copied());
             is_fact = false;
         }
         if test != Test::Justified {
-            rule.keeps
-                .iter()
-                .for_each(|&atom| self.rules.clauses.push([Lit::flips(atom)]));
+            rule.keeps.iter().for_each(|&atom| self.rules.clauses.push([Lit::flips(atom)]));
             is_fact &= rule.keeps.is_empty();
         }
         let mut only = done.clone();
@@ -202,21 +177,15 @@ impl Reduct {
     }
 
     fn add_group(&mut self, group: Group, set: &[bool], test: Test) {
-        let offer = if test == Test::Minimal {
-            Offer::Both
-        } else {
-            group.offer
-        };
+        let offer = if test == Test::Minimal { Offer::Both } else { group.offer };
         if let Some(stayers) = group.stayers(|atom| !set[atom as usize]) {
             for (index, part) in group.parts.iter().enumerate() {
                 if stayers.partner(index, offer).is_some() {
-                    part.iter()
-                        .for_each(|&atom| self.open[atom as usize] = false);
+                    part.iter().for_each(|&atom| self.open[atom as usize] = false);
                 }
             }
         } else if offer == Offer::Both && test != Test::Normalized {
-            self.rules
-                .add_group(group.parts.iter().map(|part| part.iter().copied()), offer);
+            self.rules.add_group(group.parts.iter().map(|part| part.iter().copied()), offer);
         }
     }
 
@@ -238,10 +207,7 @@ impl Reduct {
     }
 
     fn split(&self, component: &[u32], meter: &Meter) -> Pieces {
-        let mut pieces = Pieces {
-            groups: Rules::default(),
-            owners: Vec::new(),
-        };
+        let mut pieces = Pieces { groups: Rules::default(), owners: Vec::new() };
         let mut owners = Vec::new();
         for (id, view) in self.rules.iter(meter) {
             match view {
@@ -256,9 +222,7 @@ impl Reduct {
                         owners.sort_unstable();
                         owners.dedup();
                     }
-                    pieces
-                        .owners
-                        .extend(owners.drain(..).map(|owner| (owner, id)));
+                    pieces.owners.extend(owners.drain(..).map(|owner| (owner, id)));
                 }
                 View::Group(group) => {
                     let mut members: Vec<(u32, usize, Atom)> = Vec::new();

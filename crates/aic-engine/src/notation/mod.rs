@@ -109,10 +109,7 @@ pub fn solve(
 
     let mut listing = Listing::default();
     for &semantics in candidates {
-        let limits = Limits {
-            memory: meter.free(),
-            ..limits
-        };
+        let limits = Limits { memory: meter.free(), ..limits };
         listing = Search::new(&program, semantics, limits)?.cheapest(max)?;
         if listing.more || !listing.repairs.is_empty() {
             break;
@@ -121,10 +118,7 @@ pub fn solve(
 
     let text = |atom: Atom| {
         let name = names[atom as usize];
-        (
-            if is_fact[name as usize] { "-" } else { "+" },
-            source.name(name),
-        )
+        (if is_fact[name as usize] { "-" } else { "+" }, source.name(name))
     };
     let mut sorted: Vec<Atom> = (0..names.len() as Atom).collect();
     sorted.sort_unstable_by_key(|&atom| {
@@ -132,42 +126,23 @@ pub fn solve(
         text(atom)
     });
     let mut place = vec![0; sorted.len()];
-    sorted
-        .iter()
-        .zip(0u32..)
-        .for_each(|(&atom, index)| place[atom as usize] = index);
+    sorted.iter().zip(0u32..).for_each(|(&atom, index)| place[atom as usize] = index);
     let optimal = listing.repairs.iter().all(|repair| repair.optimal);
     let mut repairs = Vec::new();
     for mut repair in listing.repairs {
         meter.tick(4 * repair.atoms.len() + 1);
-        charge.add(
-            repair
-                .atoms
-                .iter()
-                .map(|&atom| 48 + text(atom).1.len())
-                .sum::<usize>()
-                + 48,
-        )?;
-        repair
-            .atoms
-            .sort_unstable_by_key(|&atom| place[atom as usize]);
+        charge.add(repair.atoms.iter().map(|&atom| 48 + text(atom).1.len()).sum::<usize>() + 48)?;
+        repair.atoms.sort_unstable_by_key(|&atom| place[atom as usize]);
         let actions = repair.atoms.into_iter().map(text);
         repairs.push(actions.map(|(sign, name)| [sign, name].concat()).collect());
     }
-    Ok(Solutions {
-        repairs,
-        more: listing.more,
-        optimal,
-    })
+    Ok(Solutions { repairs, more: listing.more, optimal })
 }
 
 /// Shifts the program to the empty database. Also returns the source's atom for each flip.
 fn to_flips(source: &Source, is_fact: &[bool], meter: &Meter) -> (Program, Vec<Atom>) {
     let (mut numbers, mut names) = (vec![NONE; is_fact.len()], Vec::new());
-    let in_heads = source
-        .statements()
-        .flat_map(|rule| rule.head)
-        .map(|lit| lit.atom());
+    let in_heads = source.statements().flat_map(|rule| rule.head).map(|lit| lit.atom());
     for name in in_heads.chain(0..is_fact.len() as Atom) {
         meter.tick(1);
         if numbers[name as usize] == NONE {
@@ -185,12 +160,7 @@ fn to_flips(source: &Source, is_fact: &[bool], meter: &Meter) -> (Program, Vec<A
         does.clear();
         keeps.clear();
         for action in head.iter().copied().map(shift) {
-            if action.is_flip() {
-                &mut does
-            } else {
-                &mut keeps
-            }
-            .push(action.atom());
+            if action.is_flip() { &mut does } else { &mut keeps }.push(action.atom());
         }
         program.add_rule(body.chunks(1), &does, &keeps);
     }

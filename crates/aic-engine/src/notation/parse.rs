@@ -29,27 +29,13 @@ fn is_name(token: &str) -> bool {
 /// The part of a line around the byte `at`.
 pub(super) fn excerpt(text: &str, at: usize) -> String {
     let in_line = |c: &char| *c != '\n' && *c != '\r';
-    let before: Vec<char> = text[..at]
-        .chars()
-        .rev()
-        .take_while(in_line)
-        .take(CONTEXT)
-        .collect();
-    before
-        .into_iter()
-        .rev()
-        .chain(text[at..].chars().take_while(in_line).take(CONTEXT))
-        .collect()
+    let before: Vec<char> = text[..at].chars().rev().take_while(in_line).take(CONTEXT).collect();
+    before.into_iter().rev().chain(text[at..].chars().take_while(in_line).take(CONTEXT)).collect()
 }
 
 impl<'t> Parser<'t> {
     pub fn new(text: &'t str, meter: &'t Meter<'t>) -> Self {
-        let mut parser = Self {
-            text,
-            token: "",
-            at: 0,
-            meter,
-        };
+        let mut parser = Self { text, token: "", at: 0, meter };
         parser.advance();
         parser
     }
@@ -101,11 +87,7 @@ impl<'t> Parser<'t> {
         let before = &self.text[..at];
         let line_start = before.rfind('\n').map_or(0, |newline| newline + 1);
         let line = 1 + before.bytes().filter(|&byte| byte == b'\n').count();
-        (
-            line,
-            1 + before[line_start..].chars().count(),
-            excerpt(self.text, at),
-        )
+        (line, 1 + before[line_start..].chars().count(), excerpt(self.text, at))
     }
 
     fn expected(&self, what: &str) -> Error {
@@ -117,20 +99,11 @@ impl<'t> Parser<'t> {
                 format!("expected {what}, found \"{shown}\"")
             }
         };
-        Error::Syntax {
-            line,
-            column,
-            excerpt,
-            message,
-        }
+        Error::Syntax { line, column, excerpt, message }
     }
 
     fn expect(&mut self, token: &str, what: &str) -> Result<(), Error> {
-        if self.eat(token) {
-            Ok(())
-        } else {
-            Err(self.expected(what))
-        }
+        if self.eat(token) { Ok(()) } else { Err(self.expected(what)) }
     }
 
     pub fn lone_atom(mut self, source: &mut Source) -> Result<Atom, Error> {
@@ -186,14 +159,7 @@ impl<'t> Parser<'t> {
             } else {
                 self.aic(source, &mut body, &mut head)?;
             }
-            source.add(
-                Statement {
-                    is_revision,
-                    body: &body,
-                    head: &head,
-                },
-                self.meter,
-            )?;
+            source.add(Statement { is_revision, body: &body, head: &head }, self.meter)?;
         }
         Ok(())
     }
@@ -209,12 +175,7 @@ impl<'t> Parser<'t> {
         self.token != "->"
     }
 
-    fn aic(
-        &mut self,
-        source: &mut Source,
-        body: &mut Vec<Lit>,
-        head: &mut Vec<Lit>,
-    ) -> Result<(), Error> {
+    fn aic(&mut self, source: &mut Source, body: &mut Vec<Lit>, head: &mut Vec<Lit>) -> Result<(), Error> {
         let mut more = self.token != "->";
         while more {
             let positive = !self.eat("not");
@@ -241,28 +202,13 @@ impl<'t> Parser<'t> {
             return Ok(());
         };
         let (line, column, text) = self.place(at);
-        let (sign, not) = if action.is_flip() {
-            ("+", "not ")
-        } else {
-            ("-", "")
-        };
+        let (sign, not) = if action.is_flip() { ("+", "not ") } else { ("-", "") };
         let name = excerpt(source.name(action.atom()), 0);
-        let message =
-            format!("action \"{sign}{name}\" cannot fix a rule whose body lacks \"{not}{name}\"");
-        Err(Error::Invalid {
-            line,
-            column,
-            excerpt: text,
-            message,
-        })
+        let message = format!("action \"{sign}{name}\" cannot fix a rule whose body lacks \"{not}{name}\"");
+        Err(Error::Invalid { line, column, excerpt: text, message })
     }
 
-    fn revision(
-        &mut self,
-        source: &mut Source,
-        body: &mut Vec<Lit>,
-        head: &mut Vec<Lit>,
-    ) -> Result<(), Error> {
+    fn revision(&mut self, source: &mut Source, body: &mut Vec<Lit>, head: &mut Vec<Lit>) -> Result<(), Error> {
         if self.token != "<-" && !self.eat("false") {
             while head.is_empty() || self.eat("|") {
                 head.push(self.revision_literal(source)?);

@@ -27,16 +27,8 @@ impl Form {
 
     /// Reads a name in any letter case.
     pub fn parse(name: &str) -> Option<Self> {
-        let forms = [
-            Self::Normalized,
-            Self::Proper,
-            Self::Aic,
-            Self::Revision,
-            Self::Shifted,
-        ];
-        forms
-            .into_iter()
-            .find(|&form| Self::NAMES[form as usize].eq_ignore_ascii_case(name))
+        let forms = [Self::Normalized, Self::Proper, Self::Aic, Self::Revision, Self::Shifted];
+        forms.into_iter().find(|&form| Self::NAMES[form as usize].eq_ignore_ascii_case(name))
     }
 }
 
@@ -46,12 +38,7 @@ pub fn rewrite(program: &str, form: Form, atoms: &[&str], limits: Limits) -> Res
     let mut source = Source::parse(program, &meter)?;
     let is_shifted = source.mark(atoms, "atom", &meter)?;
     let charge = meter.reserve(0)?;
-    let mut printer = Printer {
-        source: &source,
-        text: String::new(),
-        charge,
-        meter: &meter,
-    };
+    let mut printer = Printer { source: &source, text: String::new(), charge, meter: &meter };
     let (mut body, mut head) = (Vec::new(), Vec::new());
     for statement in source.statements() {
         let mut is_revision = statement.is_revision;
@@ -65,21 +52,13 @@ pub fn rewrite(program: &str, form: Form, atoms: &[&str], limits: Limits) -> Res
                         let others = statement.head.iter().filter(|&&other| other != action);
                         body.extend(others.map(|&other| !other).filter(|&lit| !is_in_body(lit)));
                     }
-                    printer.print(Statement {
-                        is_revision,
-                        body: &body,
-                        head: &[action],
-                    })?;
+                    printer.print(Statement { is_revision, body: &body, head: &[action] })?;
                 }
                 continue;
             }
             Form::Shifted => {
                 let shift = |&lit: &Lit| {
-                    if is_shifted[lit.atom() as usize] {
-                        !lit
-                    } else {
-                        lit
-                    }
+                    if is_shifted[lit.atom() as usize] { !lit } else { lit }
                 };
                 body = statement.body.iter().map(shift).collect();
                 head = statement.head.iter().map(shift).collect();
@@ -99,11 +78,7 @@ pub fn rewrite(program: &str, form: Form, atoms: &[&str], limits: Limits) -> Res
                 continue;
             }
         }
-        printer.print(Statement {
-            is_revision,
-            body: &body,
-            head: &head,
-        })?;
+        printer.print(Statement { is_revision, body: &body, head: &head })?;
     }
     Ok(printer.text)
 }
@@ -120,11 +95,7 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     fn print(&mut self, statement: Statement) -> Result<(), Error> {
-        let Statement {
-            is_revision,
-            body,
-            head,
-        } = statement;
+        let Statement { is_revision, body, head } = statement;
         if is_revision {
             self.head(head, ["out(", "in(", ")", " | "])?;
             self.write(if body.is_empty() { "" } else { " <- " })?;
@@ -138,11 +109,7 @@ impl Printer<'_> {
     }
 
     fn head(&mut self, lits: &[Lit], style: Style) -> Result<(), Error> {
-        if lits.is_empty() {
-            self.write("false")
-        } else {
-            self.list(lits, style)
-        }
+        if lits.is_empty() { self.write("false") } else { self.list(lits, style) }
     }
 
     fn list(&mut self, lits: &[Lit], style: Style) -> Result<(), Error> {

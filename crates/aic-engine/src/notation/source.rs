@@ -34,10 +34,7 @@ pub(super) struct Statement<'a> {
 pub(super) fn member_of<'a>(lits: &'a [Lit], meter: &Meter) -> impl Fn(Lit) -> bool + use<'a> {
     let hashed = lits.iter().copied().inspect(|_| meter.tick(1));
     let set: Option<FxHashSet<Lit>> = (lits.len() > SHORT).then(|| hashed.collect());
-    move |lit| {
-        set.as_ref()
-            .map_or_else(|| lits.contains(&lit), |set| set.contains(&lit))
-    }
+    move |lit| set.as_ref().map_or_else(|| lits.contains(&lit), |set| set.contains(&lit))
 }
 
 impl Statement<'_> {
@@ -51,11 +48,7 @@ impl Statement<'_> {
         };
         let is_in_other = member_of(other, meter);
         whole.extend_from_slice(other);
-        pruned.extend(
-            rest.iter()
-                .inspect(|_| meter.tick(1))
-                .filter(|&&lit| !is_in_other(!lit)),
-        );
+        pruned.extend(rest.iter().inspect(|_| meter.tick(1)).filter(|&&lit| !is_in_other(!lit)));
     }
 }
 
@@ -65,13 +58,7 @@ impl Source {
             return Err(Error::TooLong);
         }
         let (names, numbers, lits, is_revision) = Default::default();
-        let mut source = Self {
-            names,
-            numbers,
-            lits,
-            is_revision,
-            charge: meter.reserve(0)?,
-        };
+        let mut source = Self { names, numbers, lits, is_revision, charge: meter.reserve(0)? };
         Parser::new(text, meter).program(&mut source)?;
         Ok(source)
     }
@@ -101,48 +88,32 @@ impl Source {
             let mut seen = FxHashSet::default();
             let is_new = |&(index, lit): &(usize, Lit)| {
                 meter.tick(1);
-                if lits.len() > SHORT {
-                    seen.insert(lit)
-                } else {
-                    !lits[..index].contains(&lit)
-                }
+                if lits.len() > SHORT { seen.insert(lit) } else { !lits[..index].contains(&lit) }
             };
-            self.lits.push(
-                lits.iter()
-                    .copied()
-                    .enumerate()
-                    .filter(is_new)
-                    .map(|(_, lit)| lit),
-            );
+            self.lits.push(lits.iter().copied().enumerate().filter(is_new).map(|(_, lit)| lit));
         }
         self.is_revision.push(statement.is_revision);
         Ok(())
     }
 
     pub fn statements(&self) -> impl Iterator<Item = Statement<'_>> {
-        self.is_revision
-            .iter()
-            .enumerate()
-            .map(|(index, &is_revision)| Statement {
-                is_revision,
-                body: self.lits.get(2 * index),
-                head: self.lits.get(2 * index + 1),
-            })
+        self.is_revision.iter().enumerate().map(|(index, &is_revision)| Statement {
+            is_revision,
+            body: self.lits.get(2 * index),
+            head: self.lits.get(2 * index + 1),
+        })
     }
 
     /// Adds the given atoms, and returns a flag for every atom that says whether it is among them.
     pub fn mark(&mut self, atoms: &[&str], kind: &str, meter: &Meter) -> Result<Vec<bool>, Error> {
         let mut flags = vec![false; self.names.len()];
         for text in atoms {
-            let atom = Parser::new(text, meter)
-                .lone_atom(self)
-                .map_err(|error| match error {
-                    Error::Syntax { message, .. } => Error::Argument(format!(
-                        "invalid {kind} \"{}\": {message}",
-                        excerpt(text, 0)
-                    )),
-                    other => other,
-                })?;
+            let atom = Parser::new(text, meter).lone_atom(self).map_err(|error| match error {
+                Error::Syntax { message, .. } => {
+                    Error::Argument(format!("invalid {kind} \"{}\": {message}", excerpt(text, 0)))
+                }
+                other => other,
+            })?;
             flags.resize(self.names.len(), false);
             flags[atom as usize] = true;
         }

@@ -52,11 +52,7 @@ impl<'a> Brancher<'a> {
             clauses,
             meter,
             occurrences,
-            left: clauses
-                .all()
-                .iter()
-                .map(|clause| clause.len() as u32)
-                .collect(),
+            left: clauses.all().iter().map(|clause| clause.len() as u32).collect(),
             holds: vec![false; 2 * cnf.vars()],
             trail: Vec::with_capacity(cnf.vars()),
             propagated: 0,
@@ -138,13 +134,9 @@ impl<'a> Brancher<'a> {
         for &lit in &self.trail[height..self.propagated] {
             let touched = self.occurrences.get((!lit).index());
             self.meter.tick(1 + touched.len());
-            touched
-                .iter()
-                .for_each(|&clause| self.left[clause as usize] += 1);
+            touched.iter().for_each(|&clause| self.left[clause as usize] += 1);
         }
-        self.trail
-            .drain(height..)
-            .for_each(|lit| self.holds[lit.index()] = false);
+        self.trail.drain(height..).for_each(|lit| self.holds[lit.index()] = false);
         self.propagated = height;
     }
 }

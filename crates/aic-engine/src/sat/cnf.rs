@@ -23,14 +23,7 @@ impl Cnf {
         let mut clauses = Lists::default();
         clauses.push([Lit::flips(inputs)]);
         let (gates, scratch) = Default::default();
-        Self {
-            clauses,
-            inputs,
-            vars: inputs + 1,
-            gates,
-            gate_memory: 0,
-            scratch,
-        }
+        Self { clauses, inputs, vars: inputs + 1, gates, gate_memory: 0, scratch }
     }
 
     /// A literal that always holds.
@@ -58,8 +51,7 @@ impl Cnf {
     fn simplify(&mut self, clause: impl IntoIterator<Item = Lit>) -> bool {
         let truth = self.truth();
         self.scratch.clear();
-        self.scratch
-            .extend(clause.into_iter().filter(|&lit| lit != !truth));
+        self.scratch.extend(clause.into_iter().filter(|&lit| lit != !truth));
         tidy(&mut self.scratch) && !self.scratch.contains(&truth)
     }
 
@@ -83,11 +75,8 @@ impl Cnf {
         }
         let gate = Lit::flips(self.vars);
         self.vars += 1;
-        self.scratch
-            .iter()
-            .for_each(|&lit| self.clauses.push([!lit, gate]));
-        self.clauses
-            .push(self.scratch.iter().copied().chain([!gate]));
+        self.scratch.iter().for_each(|&lit| self.clauses.push([!lit, gate]));
+        self.clauses.push(self.scratch.iter().copied().chain([!gate]));
         self.gates.insert(self.scratch[..].into(), gate);
         self.gate_memory += 64 + 4 * self.scratch.len();
         gate
@@ -118,11 +107,7 @@ impl Cnf {
 
     /// Appends one literal for each clause of `when` and each atom of `keeps`.
     pub fn conditions(&mut self, rule: Rule, into: &mut Vec<Lit>) {
-        into.extend(
-            rule.when
-                .iter()
-                .map(|clause| self.or(clause.iter().copied())),
-        );
+        into.extend(rule.when.iter().map(|clause| self.or(clause.iter().copied())));
         into.extend(rule.keeps.iter().map(|&atom| Lit::flips(atom)));
     }
 
@@ -148,10 +133,7 @@ impl Cnf {
                 View::Group(group) => {
                     let survivors = self.survivors(group.parts, meter);
                     let before = self.any_before(survivors.iter().copied(), meter);
-                    survivors
-                        .into_iter()
-                        .zip(before)
-                        .for_each(|(a, b)| self.add([!a, !b]));
+                    survivors.into_iter().zip(before).for_each(|(a, b)| self.add([!a, !b]));
                 }
             }
         }

@@ -19,11 +19,7 @@ use crate::{Atom, Lit};
 const PATIENCE: usize = 64;
 
 /// A value for each input of `cnf` that satisfies it, with a leaning to false.
-pub(crate) fn find_model(
-    cnf: &Cnf,
-    meter: &Meter,
-    budget: &mut Budget,
-) -> Result<Option<Vec<bool>>> {
+pub(crate) fn find_model(cnf: &Cnf, meter: &Meter, budget: &mut Budget) -> Result<Option<Vec<bool>>> {
     let inputs = 0..cnf.inputs() as Atom;
     let mut brancher = Brancher::new(cnf, meter)?;
     for _ in 0..((1 << 18) / cnf.size()).clamp(2, PATIENCE) {

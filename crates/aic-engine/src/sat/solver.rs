@@ -107,9 +107,7 @@ impl<'h> Solver<'h> {
         self.given.add(CLAUSE_BYTES + 4 * clause.len())?;
         self.buffer.clear();
         self.buffer.extend(clause.iter().copied().map(convert));
-        self.inner
-            .add_clause_ref(&self.buffer[..])
-            .map_err(exhausted)
+        self.inner.add_clause_ref(&self.buffer[..]).map_err(exhausted)
     }
 
     /// Makes the solver try `lit` before its negation from now on.
@@ -125,12 +123,7 @@ impl<'h> Solver<'h> {
     }
 
     /// Looks for a model in which all of `assumed` hold, and one of `any_of` unless it is empty.
-    pub fn solve(
-        &mut self,
-        assumed: &[Lit],
-        any_of: &[Lit],
-        budget: &mut Budget,
-    ) -> Result<Answer> {
+    pub fn solve(&mut self, assumed: &[Lit], any_of: &[Lit], budget: &mut Budget) -> Result<Answer> {
         let assumed: Vec<SatLit> = assumed.iter().copied().map(convert).collect();
         let any_of: Vec<SatLit> = any_of.iter().copied().map(convert).collect();
         loop {
@@ -138,21 +131,15 @@ impl<'h> Solver<'h> {
             self.meter.host.checkpoint();
             self.interrupted_at.set(None);
             let slice = self.slice.min(1 + budget.0 / CONFLICT_STEPS);
-            self.inner
-                .set_limit(Limit::Conflicts(slice as i32))
-                .map_err(exhausted)?;
+            self.inner.set_limit(Limit::Conflicts(slice as i32)).map_err(exhausted)?;
             if !any_of.is_empty() {
                 self.inner.add_tmp_clause(&any_of[..]).map_err(exhausted)?;
             }
             let before = self.steps();
             let result = self.inner.solve_assumps(&assumed).map_err(exhausted)?;
-            let steps = self.steps() - before
-                + CALL_STEPS
-                + 2 * assumed.len() as u64
-                + u64::from(self.vars);
+            let steps = self.steps() - before + CALL_STEPS + 2 * assumed.len() as u64 + u64::from(self.vars);
             budget.spend(steps);
-            self.learned
-                .set(self.inner.get_redundant() as usize * LEARNED_BYTES)?;
+            self.learned.set(self.inner.get_redundant() as usize * LEARNED_BYTES)?;
             match result {
                 SolverResult::Sat => return Ok(Answer::Model),
                 SolverResult::Unsat => {
@@ -161,8 +148,7 @@ impl<'h> Solver<'h> {
                     return Ok(Answer::Core(core.into_iter().map(assumption).collect()));
                 }
                 SolverResult::Interrupted => {
-                    self.slice =
-                        (slice * SLICE_STEPS / steps).clamp(MIN_SLICE, MIN_SLICE + 2 * slice);
+                    self.slice = (slice * SLICE_STEPS / steps).clamp(MIN_SLICE, MIN_SLICE + 2 * slice);
                 }
             }
         }
@@ -170,8 +156,6 @@ impl<'h> Solver<'h> {
 
     fn steps(&self) -> u64 {
         let read = |statistic| self.inner.get_statistic(statistic);
-        read(Statistic::Ticks)
-            + read(Statistic::Propagations)
-            + CONFLICT_STEPS * read(Statistic::Conflicts)
+        read(Statistic::Ticks) + read(Statistic::Propagations) + CONFLICT_STEPS * read(Statistic::Conflicts)
     }
 }

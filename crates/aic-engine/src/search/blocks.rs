@@ -8,9 +8,7 @@ use super::hard::Progress;
 use super::split::Split;
 use crate::Atom;
 use crate::limits::{Charge, Error, Meter, Result};
-use crate::solve::{
-    Block, Cases, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs,
-};
+use crate::solve::{Block, Cases, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs};
 use rustc_hash::FxHashMap;
 
 /// Larger blocks are unlikely to repeat.
@@ -70,9 +68,7 @@ impl<'a> Blocks<'a> {
         for block in 0..count {
             shape.atoms = 0;
             shape.rules.clear();
-            blocks
-                .split
-                .extract(block, &mut shape, &mut scratch, &blocks.meter)?;
+            blocks.split.extract(block, &mut shape, &mut scratch, &blocks.meter)?;
             let is_small = shape.rules.size() <= MAX_SHAPE_SIZE;
             let table = match is_small.then(|| shapes.get(&shape)).flatten() {
                 Some(&table) => table,
@@ -92,11 +88,7 @@ impl<'a> Blocks<'a> {
                 Cases::AtLeast(seen) => {
                     blocks.charge.add(2 * size_of::<Progress>())?;
                     blocks.progress(block).seen = seen;
-                    Plan {
-                        table: blocks.store(Table::default())?,
-                        best: 0,
-                        is_hard: true,
-                    }
+                    Plan { table: blocks.store(Table::default())?, best: 0, is_hard: true }
                 }
             };
             blocks.plans.push(plan);
@@ -125,19 +117,14 @@ impl<'a> Blocks<'a> {
     }
 
     fn store(&mut self, table: Table) -> Result<u32> {
-        self.charge
-            .add(2 * size_of::<Table>() + table.sets.memory())?;
+        self.charge.add(2 * size_of::<Table>() + table.sets.memory())?;
         self.tables.push(table);
         Ok(self.tables.len() as u32 - 1)
     }
 
     fn easy_plan(&self, block: u32, table: u32) -> Plan {
         let best = self.first_row(block, &self.tables[table as usize], usize::MAX);
-        Plan {
-            table,
-            best: best.unwrap_or(0) as u32,
-            is_hard: false,
-        }
+        Plan { table, best: best.unwrap_or(0) as u32, is_hard: false }
     }
 
     fn first_row(&self, block: u32, table: &Table, except: usize) -> Option<usize> {
@@ -145,9 +132,7 @@ impl<'a> Blocks<'a> {
         let costs = self.split.costs(block);
         let rows = (0..table.len()).filter(|&row| row != except);
         let scored = rows.map(|row| (table.score(row, costs), row));
-        scored
-            .min_by(|&a, &b| table.compare(a, b))
-            .map(|(_, row)| row)
+        scored.min_by(|&a, &b| table.compare(a, b)).map(|(_, row)| row)
     }
 
     pub fn is_hard(&self, block: u32) -> bool {
@@ -176,9 +161,7 @@ impl<'a> Blocks<'a> {
             let (shape, _charge) = self.split.joined(&[block], &self.meter)?;
             let table = match self.method {
                 Method::Fastest => all_repairs(&shape, &self.meter)?,
-                Method::Kernel | Method::Solver => {
-                    all_by_solver(&shape, &self.meter, self.meter.budget())?
-                }
+                Method::Kernel | Method::Solver => all_by_solver(&shape, &self.meter, self.meter.budget())?,
             };
             let table = self.store(table)?;
             self.plans[block as usize] = self.easy_plan(block, table);

@@ -33,12 +33,7 @@ impl Classes {
                 links.extend(link(rule, fates).map(|(follower, leader)| (id, follower, leader)));
             }
         }
-        let total = || {
-            program
-                .costs
-                .iter()
-                .try_fold(0u64, |sum, &cost| sum.checked_add(cost))
-        };
+        let total = || program.costs.iter().try_fold(0u64, |sum, &cost| sum.checked_add(cost));
         if links.is_empty() || total().is_none() {
             return Self::default();
         }
@@ -69,22 +64,13 @@ impl Classes {
 
     /// The atoms of a class, the lowest first.
     pub fn members(&self, lowest: Atom) -> impl Iterator<Item = Atom> {
-        let next = |&atom: &Atom| {
-            self.next
-                .get(atom as usize)
-                .copied()
-                .filter(|&next| next != NONE)
-        };
+        let next = |&atom: &Atom| self.next.get(atom as usize).copied().filter(|&next| next != NONE);
         std::iter::successors(Some(lowest), next)
     }
 
     /// The cost of each class, by its lowest atom.
     pub fn costs<'a>(&'a self, program: &'a Program) -> &'a [u64] {
-        if self.costs.is_empty() {
-            &program.costs
-        } else {
-            &self.costs
-        }
+        if self.costs.is_empty() { &program.costs } else { &self.costs }
     }
 
     pub fn memory(&self) -> usize {
@@ -98,20 +84,11 @@ fn link(rule: Rule, fates: &[Fate]) -> Option<(Atom, Atom)> {
     let ([follower], []) = (rule.does, rule.keeps) else {
         return None;
     };
-    let mut unmet = rule.when.iter().filter(|clause| {
-        !clause
-            .iter()
-            .any(|&lit| fate(lit.atom()).value(0).satisfies(lit))
-    });
-    let mut open = unmet
-        .next()?
-        .iter()
-        .filter(|lit| fate(lit.atom()) == Fate::Open);
+    let mut unmet =
+        rule.when.iter().filter(|clause| !clause.iter().any(|&lit| fate(lit.atom()).value(0).satisfies(lit)));
+    let mut open = unmet.next()?.iter().filter(|lit| fate(lit.atom()) == Fate::Open);
     let leader = open.next()?;
-    let is_link = leader.is_flip()
-        && fate(*follower) == Fate::Open
-        && open.next().is_none()
-        && unmet.next().is_none();
+    let is_link = leader.is_flip() && fate(*follower) == Fate::Open && open.next().is_none() && unmet.next().is_none();
     is_link.then_some((*follower, leader.atom()))
 }
 
@@ -124,15 +101,8 @@ fn roles(program: &Program, anchors: &[Atom], meter: &Meter) -> Vec<u8> {
             _ if anchors[id as usize] == NONE => {}
             View::Group(group) => group.parts.flat().iter().copied().for_each(&mut count),
             View::Rule(rule) => {
-                rule.does
-                    .iter()
-                    .chain(rule.keeps)
-                    .copied()
-                    .for_each(&mut count);
-                let mixed = rule
-                    .when
-                    .iter()
-                    .filter(|c| !c.iter().all(|lit| lit.is_flip()));
+                rule.does.iter().chain(rule.keeps).copied().for_each(&mut count);
+                let mixed = rule.when.iter().filter(|c| !c.iter().all(|lit| lit.is_flip()));
                 mixed.flatten().for_each(|lit| count(lit.atom()));
             }
         }

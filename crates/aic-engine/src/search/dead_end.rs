@@ -29,8 +29,7 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
         meter.tick(8);
         match rules.get(id) {
             View::Rule(rule) if !rule.is_violated(|_| false) => {
-                rule.needs()
-                    .for_each(|atom| started_by.entry(atom).or_default().push(id));
+                rule.needs().for_each(|atom| started_by.entry(atom).or_default().push(id));
             }
             _ => {
                 parent.insert(id, None);
@@ -48,11 +47,7 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
             View::Group(group) => group.parts.flat().to_vec(),
         };
         meter.tick(8 * ways.len());
-        for child in ways
-            .iter()
-            .filter_map(|atom| started_by.remove(atom))
-            .flatten()
-        {
+        for child in ways.iter().filter_map(|atom| started_by.remove(atom)).flatten() {
             parent.entry(child).or_insert_with(|| {
                 order.push(child);
                 Some(id)
@@ -64,8 +59,7 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
     let offers = |id: &RuleId| matches!(rules.get(*id), View::Rule(rule) if !rule.does.is_empty());
     let mut blockers: Vec<RuleId> = order.iter().copied().filter(is_trouble).collect();
     blockers.sort_by_key(|id| (offers(id), matches!(rules.get(*id), View::Group(_))));
-    let mut shown: Vec<RuleId> =
-        std::iter::successors(blockers.first().copied(), |id| parent[id]).collect();
+    let mut shown: Vec<RuleId> = std::iter::successors(blockers.first().copied(), |id| parent[id]).collect();
     shown.reverse();
     if shown.len() > MAX_RULES {
         shown.drain(1..=shown.len() - MAX_RULES);

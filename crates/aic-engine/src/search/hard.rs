@@ -71,10 +71,7 @@ impl<'a> Blocks<'a> {
                 Next::Unknown => self.progress(block).ended = Some(false),
             }
         }
-        Ok(Ranked::Row {
-            row: rank,
-            proved: rank < self.progress(block).proved,
-        })
+        Ok(Ranked::Row { row: rank, proved: rank < self.progress(block).proved })
     }
 
     pub(super) fn is_tied_hard(&mut self, block: u32) -> Result<bool> {
@@ -115,12 +112,7 @@ impl<'a> Blocks<'a> {
         'a: 'k,
     {
         let semantics = self.split.semantics;
-        let mut search = Search::start(
-            &kernel.program,
-            semantics,
-            self.meter.clone(),
-            Method::Fastest,
-        )?;
+        let mut search = Search::start(&kernel.program, semantics, self.meter.clone(), Method::Fastest)?;
         // A second cut would rarely decide more, and the depth of calls must not follow the input.
         search.blocks.cuts = false;
         Ok(search)
@@ -136,9 +128,7 @@ impl<'a> Blocks<'a> {
                     Err(Error::Budget) => Listing::default(),
                     listing => listing?,
                 };
-                let ties = repairs
-                    .iter()
-                    .take_while(|repair| repair.cost == repairs[0].cost);
+                let ties = repairs.iter().take_while(|repair| repair.cost == repairs[0].cost);
                 for repair in ties.skip(rows) {
                     let atoms: Vec<Atom> = kernel.expand(&repair.atoms, &self.meter).collect();
                     self.add_row(block, &atoms, repair.optimal)?;

@@ -64,37 +64,20 @@ impl<'a> Search<'a> {
     }
 
     /// [`Search::new`] with a choice of method.
-    pub fn with_method(
-        program: &'a Program,
-        semantics: Semantics,
-        limits: Limits<'a>,
-        method: Method,
-    ) -> Result<Self> {
+    pub fn with_method(program: &'a Program, semantics: Semantics, limits: Limits<'a>, method: Method) -> Result<Self> {
         Self::start(program, semantics, Meter::new(limits), method)
     }
 
-    fn start(
-        program: &'a Program,
-        semantics: Semantics,
-        meter: Meter<'a>,
-        method: Method,
-    ) -> Result<Self> {
+    fn start(program: &'a Program, semantics: Semantics, meter: Meter<'a>, method: Method) -> Result<Self> {
         let blocks = Blocks::new(Split::new(program, semantics, &meter)?, method, meter)?;
         let repairable = (!blocks.split.broken.is_empty()).then_some(false);
-        Ok(Self {
-            blocks,
-            repairable,
-            queries: None,
-        })
+        Ok(Self { blocks, repairable, queries: None })
     }
 
     /// Whether there is a repair at all.
     pub fn is_repairable(&mut self) -> Result<bool> {
         if self.repairable.is_none() {
-            self.repairable = Some(
-                self.blocks
-                    .all_repairable(0..self.blocks.split.block_count())?,
-            );
+            self.repairable = Some(self.blocks.all_repairable(0..self.blocks.split.block_count())?);
         }
         Ok(self.repairable == Some(true))
     }
@@ -136,9 +119,7 @@ impl<'a> Search<'a> {
     /// The number of repairs.
     pub fn count(&mut self) -> Result<BigUint> {
         let members = 0..self.blocks.split.block_count();
-        if self.repairable == Some(false)
-            || !product::complete_all(&mut self.blocks, members.clone())?
-        {
+        if self.repairable == Some(false) || !product::complete_all(&mut self.blocks, members.clone())? {
             return Ok(BigUint::ZERO);
         }
         let counts = members.map(|block| self.blocks.table(block).len() as u64);
@@ -173,13 +154,7 @@ impl<'a> Search<'a> {
             self.blocks.meter.tick(1);
             split.program.rules.get(id).is_violated_at_first()
         };
-        split
-            .conflict_rules
-            .get(conflict)
-            .iter()
-            .copied()
-            .filter(is_violated)
-            .collect()
+        split.conflict_rules.get(conflict).iter().copied().filter(is_violated).collect()
     }
 
     /// [`Search::cheapest`] for one conflict alone.

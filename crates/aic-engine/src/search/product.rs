@@ -15,11 +15,7 @@ use std::collections::BinaryHeap;
 /// is best and losing one is worst. No change at all ranks as 0.
 fn rank_of(change: Lit) -> i64 {
     let earliness = (1 << 32) - i64::from(change.atom());
-    if change.is_flip() {
-        -earliness
-    } else {
-        earliness
-    }
+    if change.is_flip() { -earliness } else { earliness }
 }
 
 #[derive(PartialEq, Eq)]
@@ -60,17 +56,12 @@ pub(super) fn list(
         for block in members.clone() {
             count = count.saturating_mul(blocks.table(block).len());
         }
-        blocks
-            .meter
-            .reserve(count.saturating_mul(size_of::<Repair>()))?;
+        blocks.meter.reserve(count.saturating_mul(size_of::<Repair>()))?;
     }
     let max = max.unwrap_or(usize::MAX);
     let mut charge = blocks.meter.reserve(0)?;
     if max == 0 {
-        return Ok(Listing {
-            repairs: Vec::new(),
-            more: blocks.all_repairable(members)?,
-        });
+        return Ok(Listing { repairs: Vec::new(), more: blocks.all_repairable(members)? });
     }
     let Some(first) = first_repair(blocks, forced, members.clone(), &mut charge)? else {
         return Ok(Listing::default());
@@ -80,41 +71,21 @@ pub(super) fn list(
         for block in members {
             more = more || blocks.has(block, 1)? != Some(false);
         }
-        return Ok(Listing {
-            repairs: vec![first],
-            more,
-        });
+        return Ok(Listing { repairs: vec![first], more });
     }
     let (proved, heap) = (first.optimal, BinaryHeap::new());
-    let mut walk = Walk {
-        blocks,
-        order: Vec::new(),
-        heap,
-        proved,
-        unknown: false,
-        charge,
-    };
+    let mut walk = Walk { blocks, order: Vec::new(), heap, proved, unknown: false, charge };
     walk.sort_blocks(members, max)?;
     walk.run(first, max)
 }
 
 /// Completes the tables of the blocks. Returns false if one has no repair.
-pub(super) fn complete_all(
-    blocks: &mut Blocks,
-    members: impl Iterator<Item = u32> + Clone,
-) -> Result<bool> {
-    if members
-        .clone()
-        .any(|block| !blocks.is_hard(block) && blocks.table(block).len() == 0)
-    {
+pub(super) fn complete_all(blocks: &mut Blocks, members: impl Iterator<Item = u32> + Clone) -> Result<bool> {
+    if members.clone().any(|block| !blocks.is_hard(block) && blocks.table(block).len() == 0) {
         return Ok(false);
     }
     // A block with no repair makes the size of the others irrelevant.
-    let several = members
-        .clone()
-        .filter(|&block| blocks.is_hard(block))
-        .nth(1)
-        .is_some();
+    let several = members.clone().filter(|&block| blocks.is_hard(block)).nth(1).is_some();
     if several && !blocks.all_repairable(members.clone())? {
         return Ok(false);
     }
@@ -144,22 +115,13 @@ fn first_repair(
         optimal &= proved;
         let slots = blocks.split.block_atoms.get(block as usize).len();
         blocks.meter.tick(slots);
-        blocks.table(block).for_each_flip(row, slots, |slot| {
-            atoms.extend(blocks.split.atoms(block, slot))
-        });
+        blocks.table(block).for_each_flip(row, slots, |slot| atoms.extend(blocks.split.atoms(block, slot)));
     }
     charge.add(4 * atoms.len())?;
     let program = blocks.split.program;
     sort_atoms(&mut atoms, program.atom_count(), &blocks.meter);
-    let cost = atoms
-        .iter()
-        .map(|&atom| u128::from(program.cost(atom)))
-        .sum();
-    Ok(Some(Repair {
-        atoms,
-        cost,
-        optimal,
-    }))
+    let cost = atoms.iter().map(|&atom| u128::from(program.cost(atom))).sum();
+    Ok(Some(Repair { atoms, cost, optimal }))
 }
 
 /// Sorts distinct atoms below `count`, in linear time if they are many.
@@ -168,9 +130,7 @@ fn sort_atoms(atoms: &mut Vec<Atom>, count: usize, meter: &Meter) {
         return atoms.sort_unstable();
     }
     let mut words = vec![0u64; count.div_ceil(64)];
-    atoms
-        .drain(..)
-        .for_each(|atom| words[atom as usize / 64] |= 1 << (atom % 64));
+    atoms.drain(..).for_each(|atom| words[atom as usize / 64] |= 1 << (atom % 64));
     for (mut word, index) in words.into_iter().zip(0..) {
         meter.tick(8);
         while word != 0 {
@@ -207,16 +167,9 @@ impl Walk<'_, '_> {
 
     /// How a row differs from the first repair, starting with the lowest atom.
     fn changes(&self, block: u32, row: usize) -> impl Iterator<Item = Lit> {
-        let difference = self
-            .blocks
-            .table(block)
-            .difference(self.blocks.best(block), row);
-        difference.flat_map(move |(slot, flips)| {
-            self.blocks
-                .split
-                .atoms(block, slot)
-                .map(move |atom| Lit::new(atom, flips))
-        })
+        let difference = self.blocks.table(block).difference(self.blocks.best(block), row);
+        difference
+            .flat_map(move |(slot, flips)| self.blocks.split.atoms(block, slot).map(move |atom| Lit::new(atom, flips)))
     }
 
     /// Keeps the `max` blocks with the best second repairs, since no other can be reached.
@@ -238,11 +191,7 @@ impl Walk<'_, '_> {
                 *worst = key;
             }
         }
-        self.order = best
-            .into_sorted_vec()
-            .into_iter()
-            .map(|key| key.2)
-            .collect();
+        self.order = best.into_sorted_vec().into_iter().map(|key| key.2).collect();
         Ok(())
     }
 
@@ -254,32 +203,17 @@ impl Walk<'_, '_> {
         let Some(row) = self.row(block, rank)? else {
             return Ok(());
         };
-        let mut changes: Vec<Lit> = changes
-            .iter()
-            .copied()
-            .chain(self.changes(block, row))
-            .collect();
-        self.charge
-            .add(size_of::<Detour>() + 4 * changes.capacity())?;
+        let mut changes: Vec<Lit> = changes.iter().copied().chain(self.changes(block, row)).collect();
+        self.charge.add(size_of::<Detour>() + 4 * changes.capacity())?;
         self.blocks.meter.tick(16 + changes.len());
         changes.sort();
         let surcharge = surcharge + self.blocks.surcharge(block, row);
-        self.heap.push(Reverse(Detour {
-            surcharge,
-            changes,
-            place,
-            rank,
-        }));
+        self.heap.push(Reverse(Detour { surcharge, changes, place, rank }));
         Ok(())
     }
 
     fn push_successors(&mut self, detour: Detour) -> Result<()> {
-        let Detour {
-            mut surcharge,
-            mut changes,
-            place,
-            rank,
-        } = detour;
+        let Detour { mut surcharge, mut changes, place, rank } = detour;
         self.push(surcharge, &changes, place + 1, 1)?;
         let block = self.order[place];
         if let Some(row) = self.row(block, rank)? {
@@ -297,21 +231,13 @@ impl Walk<'_, '_> {
         self.push(0, &[], 0, 1)?;
         while let Some(Reverse(detour)) = self.heap.pop() {
             let first = &repairs[0];
-            let gained = detour
-                .changes
-                .iter()
-                .filter(|change| change.is_flip())
-                .count();
+            let gained = detour.changes.iter().filter(|change| change.is_flip()).count();
             let len = first.atoms.len() + 2 * gained - detour.changes.len();
             self.charge.add(2 * size_of::<Repair>() + 4 * len)?;
             self.blocks.meter.tick(len);
             let atoms = changed(&first.atoms, &detour.changes, len);
             let cost = first.cost.saturating_add_signed(detour.surcharge);
-            repairs.push(Repair {
-                atoms,
-                cost,
-                optimal: self.proved,
-            });
+            repairs.push(Repair { atoms, cost, optimal: self.proved });
             if repairs.len() == max {
                 let more = self.unknown
                     || !self.heap.is_empty()
@@ -321,10 +247,7 @@ impl Walk<'_, '_> {
             }
             self.push_successors(detour)?;
         }
-        Ok(Listing {
-            repairs,
-            more: self.unknown,
-        })
+        Ok(Listing { repairs, more: self.unknown })
     }
 }
 

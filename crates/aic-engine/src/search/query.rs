@@ -27,21 +27,11 @@ impl<'a> Queries<'a> {
     pub fn new(blocks: &Blocks<'a>) -> Result<Self> {
         let literals = 2 * blocks.split.fates.len();
         let _charge = blocks.meter.reserve(literals)?;
-        Ok(Self {
-            possible: vec![false; literals],
-            live: None,
-            _charge,
-        })
+        Ok(Self { possible: vec![false; literals], live: None, _charge })
     }
 
     pub fn admits(&mut self, blocks: &Blocks<'a>, cnf: &[Vec<Lit>]) -> Result<bool> {
-        let fate = |lit: &Lit| {
-            *blocks
-                .split
-                .fates
-                .get(lit.atom() as usize)
-                .unwrap_or(&Fate::Stays)
-        };
+        let fate = |lit: &Lit| *blocks.split.fates.get(lit.atom() as usize).unwrap_or(&Fate::Stays);
         let mut clauses = Vec::new();
         for clause in cnf {
             blocks.meter.tick(4 + clause.len());
@@ -75,9 +65,7 @@ impl<'a> Queries<'a> {
         let place = |lit: &Lit| touched.partition_point(|&block| block < block_of(lit)) as u32;
         let mut linked = Partition::new(touched.len());
         for clause in &clauses {
-            clause
-                .iter()
-                .for_each(|lit| linked.join(place(&clause[0]), place(lit)));
+            clause.iter().for_each(|lit| linked.join(place(&clause[0]), place(lit)));
         }
         let (link, _) = linked.number(|_| true);
         let link_of = |clause: &Vec<Lit>| link[place(&clause[0]) as usize];
@@ -127,10 +115,7 @@ impl<'a> Queries<'a> {
             while let Outcome::Repair(atoms) = oracle.solve(&[], &unseen, &mut budget)? {
                 atoms.iter().for_each(|&slot| listed[slot as usize] += 1);
                 rows += 1;
-                let one_sided = listed
-                    .iter()
-                    .zip(0..)
-                    .filter(|&(&n, _)| n == 0 || n == rows);
+                let one_sided = listed.iter().zip(0..).filter(|&(&n, _)| n == 0 || n == rows);
                 unseen = sorted(one_sided.map(|(&n, slot)| oracle.lit(Lit::new(slot, n == 0))));
                 if unseen.is_empty() {
                     break;
@@ -140,18 +125,12 @@ impl<'a> Queries<'a> {
                     let coin = FxBuildHasher.hash_one((rows, slot)).count_ones() & 1 == 0;
                     oracle.solver.prefer(oracle.lit(Lit::new(slot, coin)))?;
                 }
-                unseen
-                    .iter()
-                    .try_for_each(|&lit| oracle.solver.prefer(lit))?;
+                unseen.iter().try_for_each(|&lit| oracle.solver.prefer(lit))?;
             }
         } else {
             let table = blocks.table(block);
             blocks.meter.tick(table.sets.items().len());
-            table
-                .sets
-                .items()
-                .iter()
-                .for_each(|&slot| listed[slot as usize] += 1);
+            table.sets.items().iter().for_each(|&slot| listed[slot as usize] += 1);
             (rows, inverted) = (table.len() as u32, table.inverted);
         }
         for (slot, count) in (0..).zip(listed) {
@@ -164,12 +143,7 @@ impl<'a> Queries<'a> {
         Ok(())
     }
 
-    fn ask_solver(
-        &mut self,
-        blocks: &Blocks<'a>,
-        members: &[u32],
-        clauses: &[Vec<Lit>],
-    ) -> Result<bool> {
+    fn ask_solver(&mut self, blocks: &Blocks<'a>, members: &[u32], clauses: &[Vec<Lit>]) -> Result<bool> {
         let split = &blocks.split;
         let mut offsets = vec![0];
         for (index, &block) in members.iter().enumerate() {
@@ -181,9 +155,7 @@ impl<'a> Queries<'a> {
             Lit::new(offset + split.slot[atom], lit.is_flip())
         };
         let oracle = self.oracle(blocks, members)?;
-        let gates = clauses
-            .iter()
-            .map(|clause| oracle.clause(clause.iter().map(rename)));
+        let gates = clauses.iter().map(|clause| oracle.clause(clause.iter().map(rename)));
         let assumed = gates.collect::<Result<Vec<Lit>>>()?;
         let outcome = oracle.solve(&assumed, &[], &mut blocks.meter.budget())?;
         Ok(matches!(outcome, Outcome::Repair(_)))
@@ -199,12 +171,7 @@ fn sorted<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
 
 fn ask_tables(blocks: &Blocks, members: &[u32], clauses: &[Vec<Lit>]) -> Result<bool> {
     let (split, meter) = (&blocks.split, &blocks.meter);
-    let key = |lit: &Lit| {
-        (
-            split.block_of[lit.atom() as usize],
-            split.slot[lit.atom() as usize],
-        )
-    };
+    let key = |lit: &Lit| (split.block_of[lit.atom() as usize], split.slot[lit.atom() as usize]);
     if let [block] = *members {
         let table = blocks.table(block);
         return Ok((0..table.len()).any(|row| {
@@ -218,11 +185,7 @@ fn ask_tables(blocks: &Blocks, members: &[u32], clauses: &[Vec<Lit>]) -> Result<
     let mut cnf = Cnf::new(inputs.len());
     let mut charge = meter.reserve(0)?;
     for clause in clauses {
-        cnf.add(
-            clause
-                .iter()
-                .map(|lit| Lit::new(input(key(lit)), lit.is_flip())),
-        );
+        cnf.add(clause.iter().map(|lit| Lit::new(input(key(lit)), lit.is_flip())));
     }
     for asked in inputs.chunk_by(|a, b| a.0 == b.0) {
         let (table, first) = (blocks.table(asked[0].0), input(asked[0]));

@@ -21,13 +21,7 @@ pub(super) fn fates(rules: &Rules, atoms: usize, semantics: Semantics, meter: &M
         Semantics::Founded => {
             // Support may be circular, so follow every end that some head offers.
             let offered = offered(rules, atoms, meter);
-            reach(
-                rules,
-                atoms,
-                semantics,
-                |atom| offered[atom as usize],
-                meter,
-            )
+            reach(rules, atoms, semantics, |atom| offered[atom as usize], meter)
         }
         _ => reach(rules, atoms, semantics, |_| true, meter),
     };
@@ -45,9 +39,7 @@ fn offered(rules: &Rules, atoms: usize, meter: &Meter) -> Vec<bool> {
             View::Rule(rule) => mark(rule.does),
             View::Group(group) => {
                 let parts = group.parts.iter().enumerate();
-                parts
-                    .filter(|(index, _)| group.offers(*index))
-                    .for_each(|(_, part)| mark(part));
+                parts.filter(|(index, _)| group.offers(*index)).for_each(|(_, part)| mark(part));
             }
         }
     }
@@ -87,11 +79,7 @@ fn reach(
     let (mut watch, mut queue) = (Watch::new(atoms, rules.len()), Vec::new());
     for (id, view) in rules.iter(meter) {
         if let View::Rule(rule) = view {
-            for clause in rule
-                .when
-                .iter()
-                .filter(|c| c.iter().all(|lit| lit.is_flip()))
-            {
+            for clause in rule.when.iter().filter(|c| c.iter().all(|lit| lit.is_flip())) {
                 watch.wait(id, clause.iter().map(|lit| lit.atom()));
             }
             if waits_for_keeps {
@@ -115,10 +103,7 @@ fn reach(
 /// Marks the atoms that are the only way out of a rule that is sure to apply.
 fn force(rules: &Rules, fates: &mut [Fate], semantics: Semantics, meter: &Meter) {
     fn only_way(rule: Rule, fates: &[Fate]) -> Option<Atom> {
-        let mut ways = rule
-            .does
-            .iter()
-            .filter(|&&atom| fates[atom as usize] != Fate::Stays);
+        let mut ways = rule.does.iter().filter(|&&atom| fates[atom as usize] != Fate::Stays);
         ways.next().copied().filter(|_| ways.next().is_none())
     }
 
@@ -127,17 +112,12 @@ fn force(rules: &Rules, fates: &mut [Fate], semantics: Semantics, meter: &Meter)
         match view {
             View::Rule(rule) => {
                 let stays = |l: &Lit| !l.is_flip() && fates[l.atom() as usize] == Fate::Stays;
-                if rule.keeps.is_empty() && rule.when.iter().all(|clause| clause.iter().any(stays))
-                {
+                if rule.keeps.is_empty() && rule.when.iter().all(|clause| clause.iter().any(stays)) {
                     queue.extend(only_way(rule, fates));
                 }
             }
             View::Group(group) => {
-                let offer = if semantics.follows_heads() {
-                    group.offer
-                } else {
-                    Offer::Both
-                };
+                let offer = if semantics.follows_heads() { group.offer } else { Offer::Both };
                 let stayers = group.stayers(|atom| fates[atom as usize] == Fate::Stays);
                 for (index, part) in group.parts.iter().enumerate() {
                     if stayers.is_some_and(|stayers| stayers.partner(index, offer).is_some()) {
@@ -157,14 +137,8 @@ fn force(rules: &Rules, fates: &mut [Fate], semantics: Semantics, meter: &Meter)
             continue;
         }
         for clause in rule.when.iter() {
-            if !clause
-                .iter()
-                .any(|l| !l.is_flip() && fates[l.atom() as usize] == Fate::Stays)
-            {
-                watch.wait(
-                    id,
-                    clause.iter().filter(|l| l.is_flip()).map(|lit| lit.atom()),
-                );
+            if !clause.iter().any(|l| !l.is_flip() && fates[l.atom() as usize] == Fate::Stays) {
+                watch.wait(id, clause.iter().filter(|l| l.is_flip()).map(|lit| lit.atom()));
             }
         }
         rule.keeps.iter().for_each(|&atom| watch.wait(id, [atom]));

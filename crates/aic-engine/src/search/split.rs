@@ -54,10 +54,7 @@ fn connect(view: View, value: impl Fn(Atom) -> Value + Copy, sets: &mut Partitio
     match view {
         View::Rule(rule) if rule.is_settled(value) => return Standing::Settled,
         View::Rule(rule) => {
-            rule.does
-                .iter()
-                .chain(rule.keeps)
-                .for_each(|&atom| join(atom));
+            rule.does.iter().chain(rule.keeps).for_each(|&atom| join(atom));
             for clause in rule.when.iter() {
                 if !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)) {
                     clause.iter().for_each(|lit| join(lit.atom()));
@@ -65,10 +62,7 @@ fn connect(view: View, value: impl Fn(Atom) -> Value + Copy, sets: &mut Partitio
             }
         }
         View::Group(group) => {
-            if !group
-                .stayers(|atom| value(atom) != Value::Flips)
-                .is_some_and(|left| left.clash())
-            {
+            if !group.stayers(|atom| value(atom) != Value::Flips).is_some_and(|left| left.clash()) {
                 return Standing::Settled;
             }
             group.parts.flat().iter().for_each(|&atom| join(atom));
@@ -89,10 +83,7 @@ impl Fate {
 
 /// The keys that are not [`NONE`], each with its position.
 fn keyed(keys: &[u32]) -> impl Iterator<Item = (u32, u32)> {
-    keys.iter()
-        .copied()
-        .zip(0..)
-        .filter(|&(key, _)| key != NONE)
+    keys.iter().copied().zip(0..).filter(|&(key, _)| key != NONE)
 }
 
 /// The conflict of each atom and of each rule, and the number of conflicts.
@@ -121,13 +112,8 @@ fn conflicts(rules: &Rules, fates: &[Fate], meter: &Meter) -> (Vec<u32>, Vec<u32
         }
     }
     let (of_atom, count) = sets.number(|root| violated[root as usize]);
-    anchors
-        .iter_mut()
-        .filter(|a| **a != NONE)
-        .for_each(|a| *a = of_atom[*a as usize]);
-    lone.iter()
-        .zip(count as u32..)
-        .for_each(|(&id, conflict)| anchors[id as usize] = conflict);
+    anchors.iter_mut().filter(|a| **a != NONE).for_each(|a| *a = of_atom[*a as usize]);
+    lone.iter().zip(count as u32..).for_each(|(&id, conflict)| anchors[id as usize] = conflict);
     (of_atom, anchors, count + lone.len())
 }
 
@@ -163,8 +149,7 @@ impl<'a> Split<'a> {
             }
         }
         broken.sort_unstable();
-        let (block_of, blocks) =
-            sets.number(|root| used[root as usize] && fates[root as usize] == Fate::Open);
+        let (block_of, blocks) = sets.number(|root| used[root as usize] && fates[root as usize] == Fate::Open);
         for (fate, &block) in fates.iter_mut().zip(&block_of) {
             if *fate == Fate::Open && block == NONE {
                 *fate = Fate::Stays;
@@ -175,17 +160,12 @@ impl<'a> Split<'a> {
             charge.add(17 * atoms)?;
             classes = Classes::new(program, &fates, &mut anchors, meter);
         }
-        let block_atoms = Lists::bucket(blocks, meter, || {
-            keyed(&block_of).filter(|&(_, atom)| classes.is_lowest(atom))
-        });
-        let block_rules = Lists::bucket(blocks, meter, || {
-            keyed(&anchors).map(|(atom, id)| (block_of[atom as usize], id))
-        });
+        let block_atoms =
+            Lists::bucket(blocks, meter, || keyed(&block_of).filter(|&(_, atom)| classes.is_lowest(atom)));
+        let block_rules =
+            Lists::bucket(blocks, meter, || keyed(&anchors).map(|(atom, id)| (block_of[atom as usize], id)));
         let conflict_blocks = Lists::bucket(conflict_count, meter, || {
-            let conflicts = block_atoms
-                .all()
-                .iter()
-                .map(|atoms| conflict_of[atoms[0] as usize]);
+            let conflicts = block_atoms.all().iter().map(|atoms| conflict_of[atoms[0] as usize]);
             conflicts.zip(0..).filter(|&(conflict, _)| conflict != NONE)
         });
         let mut slot = conflict_of;
@@ -197,13 +177,7 @@ impl<'a> Split<'a> {
                 }
             }
         }
-        let lists = [
-            &block_atoms,
-            &block_rules,
-            &conflict_rules,
-            &conflict_blocks,
-            &forced,
-        ];
+        let lists = [&block_atoms, &block_rules, &conflict_rules, &conflict_blocks, &forced];
         let listed: usize = lists.map(Lists::memory).iter().sum();
         charge.set(9 * atoms + 8 * broken.len() + classes.memory() + listed)?;
         Ok(Self {
@@ -229,13 +203,8 @@ impl<'a> Split<'a> {
 
     /// A rule of the conflict that nothing can satisfy.
     pub fn broken_rule(&self, conflict: usize) -> Option<RuleId> {
-        let first = self
-            .broken
-            .partition_point(|entry| (entry.0 as usize) < conflict);
-        self.broken
-            .get(first)
-            .filter(|entry| entry.0 as usize == conflict)
-            .map(|entry| entry.1)
+        let first = self.broken.partition_point(|entry| (entry.0 as usize) < conflict);
+        self.broken.get(first).filter(|entry| entry.0 as usize == conflict).map(|entry| entry.1)
     }
 
     /// The cost of each atom of a block, by its number there.
@@ -247,29 +216,17 @@ impl<'a> Split<'a> {
 
     /// The atoms of the program that an atom of a block stands for, the lowest first.
     pub fn atoms(&self, block: u32, slot: Atom) -> impl Iterator<Item = Atom> {
-        self.classes
-            .members(self.block_atoms.get(block as usize)[slot as usize])
+        self.classes.members(self.block_atoms.get(block as usize)[slot as usize])
     }
 
     pub fn empty_block(&self) -> Block {
-        Block {
-            atoms: 0,
-            rules: Rules::default(),
-            semantics: self.semantics,
-        }
+        Block { atoms: 0, rules: Rules::default(), semantics: self.semantics }
     }
 
     /// Adds a block's rules to `into`, numbering its atoms after those already there.
-    pub fn extract(
-        &self,
-        block: u32,
-        into: &mut Block,
-        charge: &mut Charge,
-        meter: &Meter,
-    ) -> Result<()> {
+    pub fn extract(&self, block: u32, into: &mut Block, charge: &mut Charge, meter: &Meter) -> Result<()> {
         let offset = into.atoms as Atom;
-        let value =
-            |a: Atom| self.fates[a as usize].value(self.slot[a as usize].wrapping_add(offset));
+        let value = |a: Atom| self.fates[a as usize].value(self.slot[a as usize].wrapping_add(offset));
         for &id in self.block_rules.get(block as usize) {
             let view = self.program.rules.get(id);
             meter.tick(view.size());

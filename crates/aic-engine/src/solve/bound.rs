@@ -54,26 +54,17 @@ impl Bound {
         let rules = std::mem::take(&mut oracle.block.rules);
         // A bound from many parts at once is the harder to make up for later, so those go first.
         let width = |view| {
-            if let View::Group(group) = view {
-                group.parts.len()
-            } else {
-                0
-            }
+            if let View::Group(group) = view { group.parts.len() } else { 0 }
         };
-        let violated = rules
-            .iter(meter)
-            .filter(|(_, view)| view.is_violated_at_first());
-        let mut order: Vec<_> = violated
-            .map(|(id, view)| (Reverse(width(view)), id))
-            .collect();
+        let violated = rules.iter(meter).filter(|(_, view)| view.is_violated_at_first());
+        let mut order: Vec<_> = violated.map(|(id, view)| (Reverse(width(view)), id)).collect();
         order.sort_unstable();
         for (_, id) in order {
             meter.tick(16);
             match rules.get(id) {
                 View::Group(group) => self.seed_group(group, oracle, meter)?,
                 View::Rule(rule) => {
-                    let mut core: Vec<Lit> =
-                        rule.ends().map(|a| oracle.lit(Lit::stays(a))).collect();
+                    let mut core: Vec<Lit> = rule.ends().map(|a| oracle.lit(Lit::stays(a))).collect();
                     core.sort_unstable();
                     core.dedup();
                     if !core.is_empty() {
@@ -93,9 +84,7 @@ impl Bound {
         let mut allowance = 8 * group.parts.flat().len();
         loop {
             parts.retain_mut(|part| {
-                let live = part
-                    .iter()
-                    .position(|&a| self.weight(oracle.lit(Lit::stays(a))) > 0);
+                let live = part.iter().position(|&a| self.weight(oracle.lit(Lit::stays(a))) > 0);
                 *part = &part[live.unwrap_or(part.len())..];
                 !part.is_empty()
             });
@@ -118,19 +107,13 @@ impl Bound {
     }
 
     fn weight(&self, lit: Lit) -> u128 {
-        self.places
-            .get(&lit)
-            .map_or(0, |&place| self.wishes[place].weight)
+        self.places.get(&lit).map_or(0, |&place| self.wishes[place].weight)
     }
 
     fn wish(&mut self, lit: Lit, weight: u128, limit: Option<(usize, usize)>) {
         let place = *self.places.entry(lit).or_insert(self.wishes.len());
         if place == self.wishes.len() {
-            self.wishes.push(Wish {
-                lit,
-                weight: 0,
-                limit,
-            });
+            self.wishes.push(Wish { lit, weight: 0, limit });
         }
         self.wishes[place].weight += weight;
     }
@@ -142,10 +125,7 @@ impl Bound {
             for lit in lits {
                 let wish = &mut self.wishes[self.places[lit]];
                 wish.weight -= weight;
-                self.delayed.extend(
-                    wish.limit
-                        .map(|(counter, most)| (counter, most + 1, weight)),
-                );
+                self.delayed.extend(wish.limit.map(|(counter, most)| (counter, most + 1, weight)));
             }
         }
         weight
@@ -157,17 +137,13 @@ impl Bound {
         self.value += weight;
         if weight > 0 && core.len() > 1 {
             self.delayed.push((self.counters.len(), 1, weight));
-            self.counters
-                .push(Totalizer::new(core.iter().map(|&lit| !lit)));
+            self.counters.push(Totalizer::new(core.iter().map(|&lit| !lit)));
         }
     }
 
     /// The wishes of the current stratum.
     pub fn assumptions(&self) -> Vec<Lit> {
-        let wishes = self
-            .wishes
-            .iter()
-            .filter(|wish| wish.weight >= self.stratum);
+        let wishes = self.wishes.iter().filter(|wish| wish.weight >= self.stratum);
         wishes.map(|wish| wish.lit).collect()
     }
 
@@ -192,11 +168,7 @@ impl Bound {
     }
 
     fn lower_stratum(&mut self) {
-        let lighter = self
-            .wishes
-            .iter()
-            .map(|wish| wish.weight)
-            .filter(|&w| w < self.stratum);
+        let lighter = self.wishes.iter().map(|wish| wish.weight).filter(|&w| w < self.stratum);
         self.stratum = (lighter.max().unwrap_or(0) / 2).max(1);
     }
 }

@@ -26,9 +26,10 @@ impl Network {
         let Self { balance, edges } = self;
         let _charge = meter.reserve(24 * edges.len() + 20 * balance.len())?;
         let arcs = Lists::bucket(balance.len(), meter, || {
-            edges.iter().zip(0u32..).flat_map(|(&(from, to), edge)| {
-                [(from, (to, 2 * edge)), (to, (from, 2 * edge + 1))]
-            })
+            edges
+                .iter()
+                .zip(0u32..)
+                .flat_map(|(&(from, to), edge)| [(from, (to, 2 * edge)), (to, (from, 2 * edge + 1))])
         });
         let mut flow = Flow {
             arcs,
@@ -72,11 +73,7 @@ struct Flow<'a> {
 
 impl Flow<'_> {
     fn room(&self, way: u32) -> u64 {
-        if way & 1 == 0 {
-            u64::MAX
-        } else {
-            self.carried[way as usize / 2]
-        }
+        if way & 1 == 0 { u64::MAX } else { self.carried[way as usize / 2] }
     }
 
     /// Makes the heights exact and queues the surpluses, the highest first so that they merge.
@@ -127,10 +124,7 @@ impl Flow<'_> {
             }
         }
         let open = arcs.iter().filter(|arc| self.room(arc.1) > 0);
-        let lowest = open
-            .map(|arc| self.height[arc.0 as usize])
-            .min()
-            .unwrap_or(NONE);
+        let lowest = open.map(|arc| self.height[arc.0 as usize]).min().unwrap_or(NONE);
         (self.height[node], self.next[node]) = (lowest.saturating_add(1), 0);
         if self.height[node] != NONE {
             self.active.push_back(node as u32);

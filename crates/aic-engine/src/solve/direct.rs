@@ -31,9 +31,7 @@ pub(crate) fn closed_form(block: &Block) -> Option<Table> {
     match view {
         View::Group(group) => lone_group(group, block),
         View::Rule(rule)
-            if rule.does.len() == block.atoms
-                && view.size() == block.atoms + 1
-                && view.is_violated_at_first() =>
+            if rule.does.len() == block.atoms && view.size() == block.atoms + 1 && view.is_violated_at_first() =>
         {
             let mut table = Table::default();
             rule.does.iter().for_each(|&atom| table.sets.push([atom]));
@@ -48,10 +46,7 @@ fn lone_group(group: Group, block: &Block) -> Option<Table> {
     if group.parts.flat().len() != block.atoms {
         return None;
     }
-    let mut table = Table {
-        inverted: true,
-        ..Table::default()
-    };
+    let mut table = Table { inverted: true, ..Table::default() };
     for (index, part) in group.parts.iter().enumerate() {
         let may_stay = match group.offer {
             Offer::Neither => false,
@@ -70,9 +65,7 @@ pub(crate) fn few_repairs(block: &Block, meter: &Meter) -> Result<Cases> {
     let cases = (EASY_WORK / (block.rules.size() + 1)).clamp(8, 256);
     let free = 8 * (cases * block.rules.size()) as u64;
     let mut budget = Budget(meter.steps.saturating_add(free));
-    match by_cases(block, meter, &mut budget, |found, failed| {
-        found + failed <= cases
-    }) {
+    match by_cases(block, meter, &mut budget, |found, failed| found + failed <= cases) {
         Err(Error::Budget) => Ok(Cases::AtLeast(0)),
         other => other,
     }

@@ -40,12 +40,7 @@ impl Encoding {
                 tests.push(Test::Minimal);
             }
         }
-        let mut encoding = Self {
-            cnf: Cnf::new(block.atoms),
-            tests,
-            ended: None,
-            charge,
-        };
+        let mut encoding = Self { cnf: Cnf::new(block.atoms), tests, ended: None, charge };
         encoding.cnf.add_weak(&block.rules, meter);
         if semantics != Semantics::Weak {
             encoding.add_support(block, meter)?;
@@ -60,15 +55,13 @@ impl Encoding {
         let heads = block.semantics.follows_heads();
         let (mut reasons, mut body) = (Vec::new(), Vec::new());
         for (_, view) in block.rules.iter(meter) {
-            self.charge
-                .set(self.cnf.memory() + 12 * reasons.len() + 64 * view.size())?;
+            self.charge.set(self.cnf.memory() + 12 * reasons.len() + 64 * view.size())?;
             let cnf = &mut self.cnf;
             body.clear();
             match view {
                 View::Group(group) => {
                     let offer = if heads { group.offer } else { Offer::Both };
-                    for (part, sides) in group.parts.iter().zip(partners(cnf, group, offer, meter))
-                    {
+                    for (part, sides) in group.parts.iter().zip(partners(cnf, group, offer, meter)) {
                         let reason = cnf.or(sides);
                         reasons.extend(part.iter().map(|&atom| (atom, reason)));
                     }
@@ -84,10 +77,7 @@ impl Encoding {
                 }
                 View::Rule(rule) if view.size() <= SHORT => {
                     for atom in rule.ends() {
-                        reasons.push((
-                            atom,
-                            outside_reason(cnf, rule, Test::Minimal, |a| a == atom),
-                        ));
+                        reasons.push((atom, outside_reason(cnf, rule, Test::Minimal, |a| a == atom)));
                     }
                 }
                 View::Rule(rule) => long_rule_reasons(cnf, rule, meter, &mut reasons),
@@ -96,8 +86,7 @@ impl Encoding {
         let reasons = Lists::bucket(block.atoms, meter, || reasons.iter().copied());
         for (any_of, atom) in reasons.all().iter().zip(0..) {
             meter.tick(1 + any_of.len());
-            self.cnf
-                .add(any_of.iter().copied().chain([Lit::stays(atom)]));
+            self.cnf.add(any_of.iter().copied().chain([Lit::stays(atom)]));
         }
         Ok(())
     }
@@ -127,11 +116,7 @@ impl Encoding {
         let cnf = &mut self.cnf;
         for set in sets {
             let inside = |atom: Atom| set.binary_search(&atom).is_ok();
-            let mut ids: Vec<u32> = set
-                .iter()
-                .flat_map(|&a| ended.get(a as usize))
-                .copied()
-                .collect();
+            let mut ids: Vec<u32> = set.iter().flat_map(|&a| ended.get(a as usize)).copied().collect();
             ids.sort_unstable();
             ids.dedup();
             let mut reasons = Vec::new();
@@ -139,14 +124,11 @@ impl Encoding {
                 meter.tick(8 * view.size());
                 match view {
                     View::Rule(rule) => reasons.push(outside_reason(cnf, rule, test, inside)),
-                    View::Group(group) => {
-                        group_reasons(cnf, group, test, inside, meter, &mut reasons)
-                    }
+                    View::Group(group) => group_reasons(cnf, group, test, inside, meter, &mut reasons),
                 }
             }
             let any = cnf.or(reasons);
-            set.iter()
-                .for_each(|&atom| cnf.add([Lit::stays(atom), any]));
+            set.iter().for_each(|&atom| cnf.add([Lit::stays(atom), any]));
             self.charge.set(cnf.memory() + ended.memory())?;
         }
         Ok(())
@@ -161,15 +143,11 @@ pub(super) fn is_cyclic(block: &Block, meter: &Meter) -> bool {
         if let View::Rule(rule) = view {
             rule.needs().for_each(|atom| watch.wait(id, [atom]));
             if !watch.is_awake(id) {
-                rule.does
-                    .iter()
-                    .for_each(|&atom| pending[atom as usize] += 1);
+                rule.does.iter().for_each(|&atom| pending[atom as usize] += 1);
             }
         }
     }
-    let mut free: Vec<Atom> = (0..block.atoms as Atom)
-        .filter(|&a| pending[a as usize] == 0)
-        .collect();
+    let mut free: Vec<Atom> = (0..block.atoms as Atom).filter(|&a| pending[a as usize] == 0).collect();
     while let Some(atom) = free.pop() {
         meter.tick(1);
         watch.release(atom, |id| {
@@ -199,13 +177,7 @@ fn index_ends(block: &Block, meter: &Meter) -> Lists<u32> {
 }
 
 /// For each of `lits`, reports a literal for "`shared` and all the others hold".
-fn all_but_one(
-    cnf: &mut Cnf,
-    shared: Lit,
-    lits: &[Lit],
-    meter: &Meter,
-    mut report: impl FnMut(usize, Lit),
-) {
+fn all_but_one(cnf: &mut Cnf, shared: Lit, lits: &[Lit], meter: &Meter, mut report: impl FnMut(usize, Lit)) {
     if lits.len() <= SHORT {
         for index in 0..lits.len() {
             let others = lits[..index].iter().chain(&lits[index + 1..]).copied();
@@ -232,18 +204,11 @@ fn long_rule_reasons(cnf: &mut Cnf, rule: Rule, meter: &Meter, reasons: &mut Vec
     let does: Vec<Lit> = rule.does.iter().map(|&atom| Lit::stays(atom)).collect();
     clauses.sort_unstable();
     clauses.extend(does.chunks(1));
-    let body: Vec<Lit> = clauses
-        .iter()
-        .map(|clause| cnf.or(clause.iter().copied()))
-        .collect();
+    let body: Vec<Lit> = clauses.iter().map(|clause| cnf.or(clause.iter().copied())).collect();
     let kept = cnf.and(rule.keeps.iter().map(|&atom| Lit::flips(atom)));
     let truth = cnf.truth();
     all_but_one(cnf, kept, &body, meter, |index, reason| {
-        for atom in clauses[index]
-            .iter()
-            .filter(|lit| !lit.is_flip())
-            .map(|lit| lit.atom())
-        {
+        for atom in clauses[index].iter().filter(|lit| !lit.is_flip()).map(|lit| lit.atom()) {
             reasons.push((atom, if repeats(atom) { truth } else { reason }));
         }
     });
@@ -255,17 +220,11 @@ fn partners(cnf: &mut Cnf, group: Group, offer: Offer, meter: &Meter) -> Vec<[Li
     let mut sides = vec![[!cnf.truth(); 2]; survivors.len()];
     if matches!(offer, Offer::Later | Offer::Both) {
         let before = cnf.any_before(survivors.iter().copied(), meter);
-        sides
-            .iter_mut()
-            .zip(before)
-            .for_each(|(side, any)| side[0] = any);
+        sides.iter_mut().zip(before).for_each(|(side, any)| side[0] = any);
     }
     if matches!(offer, Offer::Earlier | Offer::Both) {
         let after = cnf.any_after(&survivors, meter);
-        sides
-            .iter_mut()
-            .zip(after)
-            .for_each(|(side, any)| side[1] = any);
+        sides.iter_mut().zip(after).for_each(|(side, any)| side[1] = any);
     }
     sides
 }
@@ -280,29 +239,14 @@ fn outside_reason(cnf: &mut Cnf, rule: Rule, test: Test, inside: impl Fn(Atom) -
     let mut body: Vec<Lit> = rule.keeps.iter().map(|&atom| Lit::flips(atom)).collect();
     for clause in rule.when.iter() {
         if test != Test::Minimal || !clause.iter().any(|l| !l.is_flip() && inside(l.atom())) {
-            body.push(
-                cnf.or(clause
-                    .iter()
-                    .copied()
-                    .filter(|l| !l.is_flip() || !inside(l.atom()))),
-            );
+            body.push(cnf.or(clause.iter().copied().filter(|l| !l.is_flip() || !inside(l.atom()))));
         }
     }
-    body.extend(
-        rule.does
-            .iter()
-            .filter(|&&atom| !inside(atom))
-            .map(|&atom| Lit::stays(atom)),
-    );
+    body.extend(rule.does.iter().filter(|&&atom| !inside(atom)).map(|&atom| Lit::stays(atom)));
     if test == Test::Normalized {
         // A split rule applies only while the head's other atoms stay, inside the set or not.
         let mut any = !cnf.truth();
-        for lit in rule
-            .does
-            .iter()
-            .filter(|&&atom| inside(atom))
-            .map(|&atom| Lit::flips(atom))
-        {
+        for lit in rule.does.iter().filter(|&&atom| inside(atom)).map(|&atom| Lit::flips(atom)) {
             body.push(!cnf.and([any, lit]));
             any = cnf.or([any, lit]);
         }
@@ -319,20 +263,13 @@ fn group_reasons(
     meter: &Meter,
     reasons: &mut Vec<Lit>,
 ) {
-    let offer = if test == Test::Minimal {
-        Offer::Both
-    } else {
-        group.offer
-    };
+    let offer = if test == Test::Minimal { Offer::Both } else { group.offer };
     let spans_parts = group.stayers(inside).is_some_and(|members| members.clash());
     if spans_parts && offer == Offer::Both && test != Test::Normalized {
         return reasons.push(cnf.truth());
     }
     for (part, sides) in group.parts.iter().zip(partners(cnf, group, offer, meter)) {
-        let flipped = cnf.or(part
-            .iter()
-            .filter(|&&atom| inside(atom))
-            .map(|&a| Lit::flips(a)));
+        let flipped = cnf.or(part.iter().filter(|&&atom| inside(atom)).map(|&a| Lit::flips(a)));
         let partner = cnf.or(sides);
         reasons.push(cnf.and([flipped, partner]));
     }

@@ -50,16 +50,10 @@ impl Kernel {
             return Ok(None);
         }
         for (_, view) in block.rules.iter(meter) {
-            program
-                .rules
-                .add_restricted(view, |atom| values[atom as usize]);
+            program.rules.add_restricted(view, |atom| values[atom as usize]);
         }
         charge.set(program.memory() + 8 * values.len())?;
-        Ok(Some(Self {
-            program,
-            values,
-            _charge: charge,
-        }))
+        Ok(Some(Self { program, values, _charge: charge }))
     }
 
     /// The block's repair for a repair of the kernel, both ascending.
@@ -80,9 +74,7 @@ fn is_eligible(block: &Block, meter: &Meter) -> bool {
         View::Group(group) => !heads || group.offer == Offer::Both,
         View::Rule(rule) => {
             let offers_all = rule.when.flat().iter().all(|lit| lit.is_flip());
-            rule.keeps.is_empty()
-                && matches!(rule.when.len() + rule.does.len(), 1 | 2)
-                && (!heads || offers_all)
+            rule.keeps.is_empty() && matches!(rule.when.len() + rule.does.len(), 1 | 2) && (!heads || offers_all)
         }
     };
     !block.semantics.is_weak()
@@ -91,23 +83,9 @@ fn is_eligible(block: &Block, meter: &Meter) -> bool {
 }
 
 /// The network in which each literal is the node of its index, and leads to those it implies.
-fn implications(
-    block: &Block,
-    costs: &[u64],
-    charge: &mut Charge,
-    meter: &Meter,
-) -> Result<Network> {
-    let balance = costs
-        .iter()
-        .flat_map(|&cost| [-(cost as i64), cost as i64])
-        .collect();
-    let (mut network, mut sides) = (
-        Network {
-            balance,
-            edges: Vec::new(),
-        },
-        Vec::new(),
-    );
+fn implications(block: &Block, costs: &[u64], charge: &mut Charge, meter: &Meter) -> Result<Network> {
+    let balance = costs.iter().flat_map(|&cost| [-(cost as i64), cost as i64]).collect();
+    let (mut network, mut sides) = (Network { balance, edges: Vec::new() }, Vec::new());
     for (_, view) in block.rules.iter(meter) {
         charge.set(8 * (network.balance.len() + network.edges.len()) + 16 * view.size())?;
         sides.clear();
@@ -136,11 +114,7 @@ fn implications(
 }
 
 /// A node that any of `lits` leads to, and one that leads to all their negations.
-fn side(
-    network: &mut Network,
-    mut lits: impl ExactSizeIterator<Item = Lit>,
-    meter: &Meter,
-) -> (u32, u32) {
+fn side(network: &mut Network, mut lits: impl ExactSizeIterator<Item = Lit>, meter: &Meter) -> (u32, u32) {
     let nodes = |lit: Lit| (lit.index() as u32, (!lit).index() as u32);
     if lits.len() == 1
         && let Some(only) = lits.next()
@@ -165,9 +139,7 @@ fn exclude_each_other(network: &mut Network, sides: &[(u32, u32)]) {
         network.edges.extend([(a.0, b.1), (b.0, a.1)]);
         if !open.is_empty() {
             let (any, none) = (network.node(), network.node());
-            network
-                .edges
-                .extend([(a.0, any), (b.0, any), (none, a.1), (none, b.1)]);
+            network.edges.extend([(a.0, any), (b.0, any), (none, a.1), (none, b.1)]);
             open.push_back((any, none));
         }
     }

@@ -35,21 +35,11 @@ impl<'h> Oracle<'h> {
     pub fn new(block: &Block, meter: &Meter<'h>) -> Result<Self> {
         let _charge = meter.reserve(2 * block.rules.memory() + 8 * block.atoms)?;
         // What the solver finds first must not depend on the order in which rules were added.
-        let block = Block {
-            rules: block.rules.canonical(meter),
-            ..*block
-        };
+        let block = Block { rules: block.rules.canonical(meter), ..*block };
         let encoding = Encoding::new(&block, meter)?;
         let (names, vars) = merge_equivalents(&encoding.cnf, meter)?;
         let solver = Solver::new(vars, meter)?;
-        let mut oracle = Self {
-            block,
-            solver,
-            encoding,
-            names,
-            meter: meter.clone(),
-            _charge,
-        };
+        let mut oracle = Self { block, solver, encoding, names, meter: meter.clone(), _charge };
         oracle.flush()?;
         Ok(oracle)
     }
@@ -84,12 +74,7 @@ impl<'h> Oracle<'h> {
     }
 
     /// Looks for a repair in which all of `assumed` hold, and one of `any_of` unless it is empty.
-    pub fn solve(
-        &mut self,
-        assumed: &[Lit],
-        any_of: &[Lit],
-        budget: &mut Budget,
-    ) -> Result<Outcome> {
+    pub fn solve(&mut self, assumed: &[Lit], any_of: &[Lit], budget: &mut Budget) -> Result<Outcome> {
         loop {
             if let Answer::Core(core) = self.solver.solve(assumed, any_of, budget)? {
                 return Ok(Outcome::Core(core));
@@ -101,10 +86,7 @@ impl<'h> Oracle<'h> {
             };
             let model: Vec<bool> = names.iter().map(read).collect();
             budget.spend(2 * model.len() as u64);
-            let Some(refutation) =
-                self.encoding
-                    .refute(&self.block, &model, &self.meter, budget)?
-            else {
+            let Some(refutation) = self.encoding.refute(&self.block, &model, &self.meter, budget)? else {
                 let atoms = (0..model.len() as Atom).filter(|&atom| model[atom as usize]);
                 return Ok(Outcome::Repair(atoms.collect()));
             };
@@ -115,10 +97,7 @@ impl<'h> Oracle<'h> {
 
     /// Rules out one repair.
     pub fn exclude(&mut self, repair: &[Atom]) -> Result<()> {
-        let mut clause: Vec<Lit> = repair
-            .iter()
-            .map(|&atom| self.lit(Lit::stays(atom)))
-            .collect();
+        let mut clause: Vec<Lit> = repair.iter().map(|&atom| self.lit(Lit::stays(atom))).collect();
         if self.block.semantics.is_weak() {
             let others = (0..self.block.atoms as Atom).filter(|a| repair.binary_search(a).is_err());
             clause.extend(others.map(|atom| self.lit(Lit::flips(atom))));
@@ -141,8 +120,7 @@ fn merge_equivalents(cnf: &Cnf, meter: &Meter) -> Result<(Vec<Lit>, usize)> {
     let mut name_of = vec![None; count];
     let mut vars = 0;
     let name = |var: Atom| {
-        let [positive, negative] =
-            [Lit::flips(var), Lit::stays(var)].map(|lit| component[lit.index()] as usize);
+        let [positive, negative] = [Lit::flips(var), Lit::stays(var)].map(|lit| component[lit.index()] as usize);
         if let Some(name) = name_of[positive] {
             return name;
         }

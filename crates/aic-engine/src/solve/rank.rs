@@ -36,9 +36,7 @@ struct Found {
 
 impl Ord for Found {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.cost
-            .cmp(&other.cost)
-            .then_with(|| tie_order(&self.atoms, &other.atoms))
+        self.cost.cmp(&other.cost).then_with(|| tie_order(&self.atoms, &other.atoms))
     }
 }
 
@@ -112,9 +110,7 @@ impl<'h> Ranker<'h> {
             within_budget(self.paid_by(|s| &mut s.listing, Self::drain))?;
         }
         let best = self.pool.pop_first();
-        Ok(best.map_or(Next::End, |best| {
-            Next::Repair(best.atoms, proved || self.drained)
-        }))
+        Ok(best.map_or(Next::End, |best| Next::Repair(best.atoms, proved || self.drained)))
     }
 
     /// Whether two repairs share the lowest cost.
@@ -125,11 +121,7 @@ impl<'h> Ranker<'h> {
         let Some(best) = self.pool.pop_first() else {
             return Ok(false);
         };
-        if self
-            .pool
-            .first()
-            .is_some_and(|second| second.cost == best.cost)
-        {
+        if self.pool.first().is_some_and(|second| second.cost == best.cost) {
             return Ok(true);
         }
         match self.assumptions_for(best.cost)? {
@@ -150,20 +142,12 @@ impl<'h> Ranker<'h> {
     }
 
     /// Moves a repair from the oracle to the pool, or returns a core.
-    fn ask(
-        &mut self,
-        assumed: &[Lit],
-        any_of: &[Lit],
-        budget: &mut Budget,
-    ) -> Result<Option<Vec<Lit>>> {
+    fn ask(&mut self, assumed: &[Lit], any_of: &[Lit], budget: &mut Budget) -> Result<Option<Vec<Lit>>> {
         match self.oracle.solve(assumed, any_of, budget)? {
             Outcome::Repair(atoms) => {
                 self.charge.add(64 + 4 * atoms.capacity())?;
                 self.oracle.exclude(&atoms)?;
-                let cost = atoms
-                    .iter()
-                    .map(|&atom| u128::from(self.costs[atom as usize]))
-                    .sum();
+                let cost = atoms.iter().map(|&atom| u128::from(self.costs[atom as usize])).sum();
                 self.pool.insert(Found { cost, atoms });
                 Ok(None)
             }
@@ -212,9 +196,7 @@ impl<'h> Ranker<'h> {
     /// Assumptions for the oracle's repairs of a proved lowest cost, unless it can have none.
     fn assumptions_for(&mut self, cost: u128) -> Result<Option<Vec<Lit>>> {
         match &mut self.bound {
-            Some(bound) if !self.drained && bound.value == cost => {
-                bound.exact_assumptions(&mut self.oracle).map(Some)
-            }
+            Some(bound) if !self.drained && bound.value == cost => bound.exact_assumptions(&mut self.oracle).map(Some),
             _ => Ok(None),
         }
     }

@@ -28,21 +28,12 @@ impl Table {
     pub fn push(&mut self, set: impl IntoIterator<Item = Atom>) -> Result<()> {
         self.sets.push(set);
         // Beyond this, one more row could overflow the bounds of the lists.
-        if self.sets.items().len() > i32::MAX as usize {
-            Err(Error::Memory)
-        } else {
-            Ok(())
-        }
+        if self.sets.items().len() > i32::MAX as usize { Err(Error::Memory) } else { Ok(()) }
     }
 
     /// The cost of a repair, up to a constant that is the same for the whole table.
     pub fn score(&self, row: usize, cost: impl Fn(Atom) -> u64) -> i128 {
-        let sum: i128 = self
-            .sets
-            .get(row)
-            .iter()
-            .map(|&atom| i128::from(cost(atom)))
-            .sum();
+        let sum: i128 = self.sets.get(row).iter().map(|&atom| i128::from(cost(atom))).sum();
         if self.inverted { -sum } else { sum }
     }
 
@@ -50,11 +41,7 @@ impl Table {
     pub fn compare(&self, a: (i128, usize), b: (i128, usize)) -> Ordering {
         a.0.cmp(&b.0).then_with(|| {
             let order = tie_order(self.sets.get(a.1), self.sets.get(b.1));
-            if self.inverted {
-                order.reverse()
-            } else {
-                order
-            }
+            if self.inverted { order.reverse() } else { order }
         })
     }
 
@@ -66,9 +53,7 @@ impl Table {
     pub fn for_each_flip(&self, row: usize, atoms: usize, visit: impl FnMut(Atom)) {
         let mut listed = self.sets.get(row).iter().copied().peekable();
         if self.inverted {
-            (0..atoms as Atom)
-                .filter(|atom| listed.next_if_eq(atom).is_none())
-                .for_each(visit);
+            (0..atoms as Atom).filter(|atom| listed.next_if_eq(atom).is_none()).for_each(visit);
         } else {
             listed.for_each(visit);
         }
@@ -81,9 +66,7 @@ impl Table {
             while !from.is_empty() && from.first() == to.first() {
                 (from, to) = (&from[1..], &to[1..]);
             }
-            let gained = to
-                .first()
-                .is_some_and(|new| from.first().is_none_or(|old| new < old));
+            let gained = to.first().is_some_and(|new| from.first().is_none_or(|old| new < old));
             let atom = if gained { &mut to } else { &mut from }.split_off_first()?;
             Some((*atom, gained != self.inverted))
         })

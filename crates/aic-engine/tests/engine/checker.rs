@@ -11,14 +11,11 @@ fn is_true_flaw(flaw: &Flaw, model: &Model, judge: &Judge, set: u32, semantics: 
         Flaw::Violated { rule, pair } => {
             let item = &model.items[*rule as usize];
             let only = pair.map_or(set, |(a, b)| set | !set_of(&[a, b]));
-            pair.is_some() == matches!(item, Item::Group(..))
-                && item.rules().iter().any(|rule| rule.is_violated(only))
+            pair.is_some() == matches!(item, Item::Group(..)) && item.rules().iter().any(|rule| rule.is_violated(only))
         }
         Flaw::Unneeded(atoms) => is_part(atoms) && judge.is_weak(set & !set_of(atoms)),
         Flaw::Unsupported(atom) => is_part(&[*atom]) && !judge.is_supported(*atom, set),
-        Flaw::Circular(atoms) => {
-            is_part(atoms) && judge.is_closed(set & !set_of(atoms), set, semantics)
-        }
+        Flaw::Circular(atoms) => is_part(atoms) && judge.is_closed(set & !set_of(atoms), set, semantics),
     }
 }
 
@@ -28,22 +25,13 @@ fn compare(model: &Model, partial: bool) {
         let counts = |rule: &&Rule| !(partial && rule.is_violated(0) && rule.is_violated(set));
         let judge = Judge::new(whole.rules.iter().filter(counts).cloned().collect());
         for semantics in Semantics::ALL {
-            let flaw = check(
-                &program,
-                &members(set),
-                semantics,
-                partial,
-                Limits::default(),
-            );
+            let flaw = check(&program, &members(set), semantics, partial, Limits::default());
             let context = format!("{flaw:?} for {:?} under {semantics:?}", members(set));
             match flaw.unwrap() {
                 None => assert!(judge.is_repair(set, semantics), "{context}"),
                 Some(flaw) => {
                     assert!(!judge.is_repair(set, semantics), "{context}");
-                    assert!(
-                        is_true_flaw(&flaw, model, &judge, set, semantics),
-                        "{context}"
-                    );
+                    assert!(is_true_flaw(&flaw, model, &judge, set, semantics), "{context}");
                 }
             }
         }

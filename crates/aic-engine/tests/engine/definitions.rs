@@ -37,11 +37,7 @@ pub struct Rule {
 impl Rule {
     /// What must hold for the head to act: `nup` of an aic, and the body of a revision rule.
     pub fn premise(self) -> u32 {
-        if self.is_revision {
-            self.body
-        } else {
-            self.body & !dual(self.head)
-        }
+        if self.is_revision { self.body } else { self.body & !dual(self.head) }
     }
 
     fn is_satisfied(self, truths: u32) -> bool {
@@ -54,32 +50,16 @@ impl Rule {
 
     fn normalized(self) -> Vec<Self> {
         let only = |bit: u32| {
-            let others = if self.is_revision {
-                dual(self.head & !(1 << bit))
-            } else {
-                0
-            };
-            Self {
-                body: self.body | others,
-                head: 1 << bit,
-                ..self
-            }
+            let others = if self.is_revision { dual(self.head & !(1 << bit)) } else { 0 };
+            Self { body: self.body | others, head: 1 << bit, ..self }
         };
-        if self.head == 0 {
-            vec![self]
-        } else {
-            members(self.head).into_iter().map(only).collect()
-        }
+        if self.head == 0 { vec![self] } else { members(self.head).into_iter().map(only).collect() }
     }
 
     fn text(self) -> String {
         let list = |lits, style, separator| words(lits, style).join(separator);
         let head = |style| {
-            if self.head == 0 {
-                "false".into()
-            } else {
-                list(self.head, style, " | ")
-            }
+            if self.head == 0 { "false".into() } else { list(self.head, style, " | ") }
         };
         match self.is_revision {
             true => format!("{} <- {}.", head(REVISION), list(self.body, REVISION, ", ")),
@@ -94,10 +74,7 @@ const REVISION: [&str; 2] = ["in(_)", "out(_)"];
 
 fn words(lits: u32, style: [&str; 2]) -> Vec<String> {
     let letter = |bit| char::from(b'a' + bit as u8 % 16).to_string();
-    members(lits)
-        .into_iter()
-        .map(|bit| style[bit as usize / 16].replace('_', &letter(bit)))
-        .collect()
+    members(lits).into_iter().map(|bit| style[bit as usize / 16].replace('_', &letter(bit))).collect()
 }
 
 pub fn names(atoms: u32) -> Vec<String> {
@@ -109,14 +86,8 @@ pub fn solve(database: u32, text: &str, request: Request) -> Repairs {
     let facts = names(database);
     let facts: Vec<&str> = facts.iter().map(String::as_str).collect();
     let found = notation::solve(&facts, text, request, None, Limits::default()).unwrap();
-    let bit = |action: &String| {
-        1 << (action.as_bytes()[1] - b'a' + if action.starts_with('-') { 16 } else { 0 })
-    };
-    let repairs: Repairs = found
-        .repairs
-        .iter()
-        .map(|r| r.iter().map(bit).sum())
-        .collect();
+    let bit = |action: &String| 1 << (action.as_bytes()[1] - b'a' + if action.starts_with('-') { 16 } else { 0 });
+    let repairs: Repairs = found.repairs.iter().map(|r| r.iter().map(bit).sum()).collect();
     assert!(repairs.len() == found.repairs.len() && found.optimal && !found.more);
     repairs
 }
@@ -137,10 +108,7 @@ impl Instance {
     }
 
     pub fn atoms(&self) -> u32 {
-        let lits = self
-            .rules
-            .iter()
-            .fold(self.database, |all, rule| all | rule.body | rule.head);
+        let lits = self.rules.iter().fold(self.database, |all, rule| all | rule.body | rule.head);
         (lits | dual(lits)) & 0xffff
     }
 
@@ -170,15 +138,12 @@ impl Instance {
 
     pub fn is_founded(&self, actions: u32) -> bool {
         let truths = self.truths(actions);
-        members(actions)
-            .into_iter()
-            .map(|bit| 1 << bit)
-            .all(|action| {
-                self.rules.iter().any(|rule| {
-                    let needed = rule.premise() | dual(rule.head & !action);
-                    rule.head & action != 0 && is_within(needed, truths)
-                })
+        members(actions).into_iter().map(|bit| 1 << bit).all(|action| {
+            self.rules.iter().any(|rule| {
+                let needed = rule.premise() | dual(rule.head & !action);
+                rule.head & action != 0 && is_within(needed, truths)
             })
+        })
     }
 
     pub fn is_closed(&self, actions: u32) -> bool {
@@ -200,37 +165,23 @@ impl Instance {
     pub fn supported(&self) -> Repairs {
         let is_update = |&update: &u32| {
             let truths = self.truths(update);
-            let mut applied = self
-                .rules
-                .iter()
-                .filter(|rule| is_within(rule.body, truths));
+            let mut applied = self.rules.iter().filter(|rule| is_within(rule.body, truths));
             let add = |heads, rule: &Rule| (rule.head != 0).then_some(heads | rule.head);
             applied.try_fold(0, add) == Some(update)
         };
         let updates = self.consistent_sets().filter(is_update);
-        updates
-            .map(|update| update & !self.no_effect(update))
-            .collect()
+        updates.map(|update| update & !self.no_effect(update)).collect()
     }
 
     pub fn normalized(&self) -> Self {
-        Self {
-            rules: self
-                .rules
-                .iter()
-                .flat_map(|rule| rule.normalized())
-                .collect(),
-            ..*self
-        }
+        Self { rules: self.rules.iter().flat_map(|rule| rule.normalized()).collect(), ..*self }
     }
 
     pub fn repairs(&self, semantics: Semantics) -> Repairs {
         let weak = subsets(dual(self.truths(0))).filter(|&actions| self.enforces(actions));
         let mut repairs = match semantics {
             Semantics::Weak | Semantics::Minimal => weak.collect(),
-            Semantics::FoundedWeak | Semantics::Founded => {
-                weak.filter(|&actions| self.is_founded(actions)).collect()
-            }
+            Semantics::FoundedWeak | Semantics::Founded => weak.filter(|&actions| self.is_founded(actions)).collect(),
             Semantics::JustifiedWeak | Semantics::Justified => self.justified_weak(),
             Semantics::Normalized => self.normalized().justified_weak(),
         };
@@ -240,21 +191,14 @@ impl Instance {
 }
 
 /// Random instances over five atoms, with rules of the given kinds and sizes of head.
-pub fn instances(
-    is_revision: &'static [bool],
-    heads: &'static [usize],
-) -> impl Strategy<Value = Instance> {
+pub fn instances(is_revision: &'static [bool], heads: &'static [usize]) -> impl Strategy<Value = Instance> {
     let lits = |sizes: &'static [usize]| {
         let lit = select(&[0, 1, 2, 3, 4, 16, 17, 18, 19, 20]);
         (select(sizes), vec(lit, 3)).prop_map(|(size, lits)| set_of(&lits[..size]))
     };
-    let rule = (select(is_revision), lits(&[0, 1, 1, 1, 2, 2]), lits(heads)).prop_map(
-        |(is_revision, body, head)| Rule {
-            is_revision,
-            body: if is_revision { body } else { body | dual(head) },
-            head,
-        },
-    );
+    let rule = (select(is_revision), lits(&[0, 1, 1, 1, 2, 2]), lits(heads)).prop_map(|(is_revision, body, head)| {
+        Rule { is_revision, body: if is_revision { body } else { body | dual(head) }, head }
+    });
     (0..32u32, vec(rule, 1..9)).prop_map(|(database, rules)| Instance { database, rules })
 }
 

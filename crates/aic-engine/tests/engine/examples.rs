@@ -1,8 +1,6 @@
 //! The paper's examples, in its order.
 
-use aic_engine::Semantics::{
-    self, Founded, FoundedWeak, Justified, JustifiedWeak, Minimal, Normalized, Weak,
-};
+use aic_engine::Semantics::{self, Founded, FoundedWeak, Justified, JustifiedWeak, Minimal, Normalized, Weak};
 use aic_engine::notation::{Form, rewrite, solve};
 use aic_engine::{Flaw, Limits, Lit, Program, Request, check};
 
@@ -12,11 +10,7 @@ const EITHER_WAY: &str = "in(a) | out(b). out(a) | in(b).";
 
 fn ask(facts: &[&str], program: &str, request: Request) -> Vec<String> {
     let found = solve(facts, program, request, None, Limits::default()).unwrap();
-    found
-        .repairs
-        .iter()
-        .map(|repair| repair.join(" "))
-        .collect()
+    found.repairs.iter().map(|repair| repair.join(" ")).collect()
 }
 
 fn repairs(facts: &[&str], program: &str, semantics: Semantics) -> Vec<String> {

@@ -15,61 +15,33 @@ struct Flips {
 
 fn flips(instance: &Instance) -> Vec<Flips> {
     let changes = dual(instance.truths(0));
-    let of = |rule: &Rule| Flips {
-        needs: rule.body & changes,
-        ends: dual(rule.body) & changes,
-        does: rule.head & changes,
-    };
+    let of =
+        |rule: &Rule| Flips { needs: rule.body & changes, ends: dual(rule.body) & changes, does: rule.head & changes };
     instance.rules.iter().map(of).collect()
 }
 
 /// The least set that holds `start` and whatever `step` adds to it for any rule.
 fn closure(rules: &[Flips], start: u32, step: impl Fn(Flips, u32) -> u32) -> u32 {
     let grow = |set| rules.iter().fold(set, |set, &rule| set | step(rule, set));
-    std::iter::successors(Some(start), |&set| {
-        Some(grow(set)).filter(|&next| next != set)
-    })
-    .fold(start, |_, set| set)
+    std::iter::successors(Some(start), |&set| Some(grow(set)).filter(|&next| next != set)).fold(start, |_, set| set)
 }
 
 fn reach(rules: &[Flips], brings: impl Fn(Flips) -> u32) -> u32 {
-    closure(rules, 0, |rule, set| {
-        if rule.needs & !set == 0 {
-            brings(rule)
-        } else {
-            0
-        }
-    })
+    closure(rules, 0, |rule, set| if rule.needs & !set == 0 { brings(rule) } else { 0 })
 }
 
 /// The actions on or after a cycle of the graph from `needs` to `does`.
 fn after_cycles(rules: &[Flips]) -> u32 {
-    let next = |set| {
-        rules
-            .iter()
-            .filter(|r| r.needs & set != 0)
-            .fold(0, |all, r| all | r.does)
-    };
+    let next = |set| rules.iter().filter(|r| r.needs & set != 0).fold(0, |all, r| all | r.does);
     (0..8).fold(u32::MAX, |set, _| next(set))
 }
 
 /// The repairs within `actions` of the rules that need no other, and that `chosen` accepts.
-fn repairs_within(
-    instance: &Instance,
-    actions: u32,
-    semantics: Semantics,
-    chosen: impl Fn(Flips) -> bool,
-) -> Repairs {
+fn repairs_within(instance: &Instance, actions: u32, semantics: Semantics, chosen: impl Fn(Flips) -> bool) -> Repairs {
     let pairs = instance.rules.iter().zip(flips(instance));
     let kept = pairs.filter(|(_, rule)| rule.needs & !actions == 0 && chosen(*rule));
-    let part = Instance {
-        rules: kept.map(|(rule, _)| *rule).collect(),
-        ..*instance
-    };
-    part.repairs(semantics)
-        .into_iter()
-        .filter(|repair| repair & !actions == 0)
-        .collect()
+    let part = Instance { rules: kept.map(|(rule, _)| *rule).collect(), ..*instance };
+    part.repairs(semantics).into_iter().filter(|repair| repair & !actions == 0).collect()
 }
 
 proptest! {

@@ -34,14 +34,8 @@ fn cheapest(program: &Program, max: Option<usize>, limits: Limits) -> Result<Lis
 fn a_cancellation_unwinds_out_of_any_search() {
     for program in [pigeons(14), ring(50_000), pairs(100_000)] {
         for cancel_at in [0, 3, 20].map(Some) {
-            let host = Counter {
-                cancel_at,
-                ..Counter::default()
-            };
-            let limits = Limits {
-                host: &host,
-                ..Limits::default()
-            };
+            let host = Counter { cancel_at, ..Counter::default() };
+            let limits = Limits { host: &host, ..Limits::default() };
             let outcome = catch_unwind(AssertUnwindSafe(|| cheapest(&program, Some(2), limits)));
             assert_eq!(outcome.unwrap_err().downcast_ref(), Some(&"cancelled"));
         }
@@ -50,61 +44,31 @@ fn a_cancellation_unwinds_out_of_any_search() {
 
 #[test]
 fn the_end_of_the_budget_is_an_error_if_nothing_was_found() {
-    let limits = Limits {
-        steps: 100_000,
-        ..Limits::default()
-    };
+    let limits = Limits { steps: 100_000, ..Limits::default() };
     assert_eq!(cheapest(&pigeons(14), Some(1), limits), Err(Error::Budget));
-    assert_eq!(
-        cheapest(&pigeons(5), Some(1), Limits::default()),
-        Ok(Listing::default())
-    );
+    assert_eq!(cheapest(&pigeons(5), Some(1), Limits::default()), Ok(Listing::default()));
 }
 
 #[test]
 fn an_exact_answer_is_never_cut_short() {
-    let limits = Limits {
-        steps: 100_000,
-        ..Limits::default()
-    };
+    let limits = Limits { steps: 100_000, ..Limits::default() };
     let program = path(200);
     assert_eq!(cheapest(&program, None, limits), Err(Error::Budget));
-    assert_eq!(
-        Search::new(&program, Justified, limits).unwrap().count(),
-        Err(Error::Budget)
-    );
+    assert_eq!(Search::new(&program, Justified, limits).unwrap().count(), Err(Error::Budget));
 }
 
 #[test]
 fn too_many_repairs_to_list_is_an_error() {
-    assert_eq!(
-        cheapest(&pairs(200), None, Limits::default()),
-        Err(Error::Memory)
-    );
-    let limits = Limits {
-        memory: 1 << 20,
-        ..Limits::default()
-    };
-    assert_eq!(
-        cheapest(&pairs(200), Some(usize::MAX), limits),
-        Err(Error::Memory)
-    );
+    assert_eq!(cheapest(&pairs(200), None, Limits::default()), Err(Error::Memory));
+    let limits = Limits { memory: 1 << 20, ..Limits::default() };
+    assert_eq!(cheapest(&pairs(200), Some(usize::MAX), limits), Err(Error::Memory));
 }
 
 #[test]
 fn any_memory_limit_gives_the_same_answer_or_an_error() {
     for program in [pairs(300), ring(300), path(60)] {
         let wanted = cheapest(&program, Some(3), Limits::default());
-        let within = |memory| {
-            cheapest(
-                &program,
-                Some(3),
-                Limits {
-                    memory,
-                    ..Limits::default()
-                },
-            )
-        };
+        let within = |memory| cheapest(&program, Some(3), Limits { memory, ..Limits::default() });
         for found in (0..22).map(|power| within(1 << power)) {
             assert!(found == wanted || found == Err(Error::Memory));
         }
@@ -121,10 +85,7 @@ fn an_atom_without_a_cost_never_flips() {
     program.add_rule([], &[1], &[7]);
     let listing = cheapest(&program, None, limits).unwrap();
     assert!(matches!(&listing.repairs[..], [only] if only.atoms == [0]));
-    assert_eq!(
-        check(&program, &[0, 8], Justified, false, limits),
-        Ok(Some(Flaw::Unsupported(8)))
-    );
+    assert_eq!(check(&program, &[0, 8], Justified, false, limits), Ok(Some(Flaw::Unsupported(8))));
     assert_eq!(explain(&program, &[0, 8], &())[1].rule, None);
 }
 

@@ -17,25 +17,16 @@ use proptest::test_runner::{Config, RngSeed};
 
 /// The same cases at every run, unless `PROPTEST_RNG_SEED` names another seed.
 fn seeded(cases: u32) -> Config {
-    let config = Config {
-        cases,
-        failure_persistence: None,
-        ..Config::default()
-    };
+    let config = Config { cases, failure_persistence: None, ..Config::default() };
     match config.rng_seed {
-        RngSeed::Random => Config {
-            rng_seed: RngSeed::Fixed(2011),
-            ..config
-        },
+        RngSeed::Random => Config { rng_seed: RngSeed::Fixed(2011), ..config },
         RngSeed::Fixed(_) => config,
     }
 }
 
 /// Every subset of a set of bits.
 fn subsets(set: u32) -> impl Iterator<Item = u32> {
-    std::iter::successors(Some(set), move |&last| {
-        (last != 0).then(|| (last - 1) & set)
-    })
+    std::iter::successors(Some(set), move |&last| (last != 0).then(|| (last - 1) & set))
 }
 
 fn proper_subsets(set: u32) -> impl Iterator<Item = u32> {

@@ -41,9 +41,7 @@ impl Clause {
 
     pub fn lits(self) -> Vec<Lit> {
         let flips = members(self.flips).into_iter().map(Lit::flips);
-        flips
-            .chain(members(self.stays).into_iter().map(Lit::stays))
-            .collect()
+        flips.chain(members(self.stays).into_iter().map(Lit::stays)).collect()
     }
 
     /// A clause that always holds is derived from nothing, like the empty set of clauses.
@@ -68,28 +66,17 @@ impl Rule {
     fn is_closed(&self, subset: u32, set: u32) -> bool {
         self.does & subset != 0
             || self.keeps & !set != 0
-            || !self
-                .when
-                .iter()
-                .all(|clause| clause.is_derived(subset, set))
+            || !self.when.iter().all(|clause| clause.is_derived(subset, set))
     }
 
     /// One rule for each flip of the head. The other actions' literals join the body.
     fn split(&self) -> Vec<Self> {
         let only = |atom: u32| {
-            let stays = members(self.does & !(1 << atom))
-                .into_iter()
-                .map(|a| (0, 1 << a));
+            let stays = members(self.does & !(1 << atom)).into_iter().map(|a| (0, 1 << a));
             let flips = members(self.keeps).into_iter().map(|a| (1 << a, 0));
-            let others = stays
-                .chain(flips)
-                .map(|(flips, stays)| Clause { flips, stays });
+            let others = stays.chain(flips).map(|(flips, stays)| Clause { flips, stays });
             let when = self.when.iter().copied().chain(others).collect();
-            Self {
-                when,
-                does: 1 << atom,
-                keeps: 0,
-            }
+            Self { when, does: 1 << atom, keeps: 0 }
         };
         members(self.does).into_iter().map(only).collect()
     }
@@ -113,17 +100,8 @@ impl Item {
                         Offer::Both => earlier | later,
                     };
                     let rest = members((earlier | later) & !does).into_iter();
-                    let when = rest
-                        .map(|atom| Clause {
-                            flips: 0,
-                            stays: 1 << atom,
-                        })
-                        .collect();
-                    rules.push(Rule {
-                        when,
-                        does,
-                        keeps: 0,
-                    });
+                    let when = rest.map(|atom| Clause { flips: 0, stays: 1 << atom }).collect();
+                    rules.push(Rule { when, does, keeps: 0 });
                 }
             }
             before |= part;
@@ -140,10 +118,7 @@ pub struct Judge {
 
 impl Judge {
     pub fn new(rules: Vec<Rule>) -> Self {
-        Self {
-            split: rules.iter().flat_map(Rule::split).collect(),
-            rules,
-        }
+        Self { split: rules.iter().flat_map(Rule::split).collect(), rules }
     }
 
     pub fn is_weak(&self, set: u32) -> bool {
@@ -155,20 +130,16 @@ impl Judge {
     }
 
     pub fn is_closed(&self, subset: u32, set: u32, semantics: Semantics) -> bool {
-        let rules = if semantics == Semantics::Normalized {
-            &self.split
-        } else {
-            &self.rules
-        };
+        let rules = if semantics == Semantics::Normalized { &self.split } else { &self.rules };
         rules.iter().all(|rule| rule.is_closed(subset, set))
     }
 
     pub fn is_repair(&self, set: u32, semantics: Semantics) -> bool {
         let is_grounded = || match semantics {
             Semantics::Weak | Semantics::Minimal => true,
-            Semantics::Founded | Semantics::FoundedWeak => members(set)
-                .into_iter()
-                .all(|atom| self.is_supported(atom, set)),
+            Semantics::Founded | Semantics::FoundedWeak => {
+                members(set).into_iter().all(|atom| self.is_supported(atom, set))
+            }
             _ => !proper_subsets(set).any(|subset| self.is_closed(subset, set, semantics)),
         };
         self.is_weak(set)
@@ -187,10 +158,7 @@ impl Model {
     }
 
     pub fn cost(&self, set: u32) -> u128 {
-        members(set)
-            .into_iter()
-            .map(|atom| u128::from(self.costs[atom as usize]))
-            .sum()
+        members(set).into_iter().map(|atom| u128::from(self.costs[atom as usize])).sum()
     }
 
     pub fn sort(&self, sets: &mut [u32]) {
@@ -200,9 +168,7 @@ impl Model {
     /// All the repairs, in order.
     pub fn repairs(&self, semantics: Semantics) -> Vec<u32> {
         let judge = self.judge();
-        let mut repairs: Vec<u32> = subsets(self.everything())
-            .filter(|&set| judge.is_repair(set, semantics))
-            .collect();
+        let mut repairs: Vec<u32> = subsets(self.everything()).filter(|&set| judge.is_repair(set, semantics)).collect();
         self.sort(&mut repairs);
         repairs
     }
@@ -233,18 +199,12 @@ fn set(atoms: u32, sizes: &'static [usize]) -> impl Strategy<Value = u32> + use<
 pub fn clause(atoms: u32) -> impl Strategy<Value = Clause> {
     (set(atoms, &[1, 1, 1, 1, 2, 3]), any::<[u32; 2]>()).prop_map(|(set, [a, b])| {
         // Mostly flips, which make the cycles.
-        Clause {
-            flips: set & (a | b),
-            stays: set & !(a | b),
-        }
+        Clause { flips: set & (a | b), stays: set & !(a | b) }
     })
 }
 
 fn rule(atoms: u32) -> impl Strategy<Value = Item> {
-    let (does, keeps) = (
-        set(atoms, &[0, 1, 1, 1, 1, 2, 2, 2, 3]),
-        set(atoms, &[0, 0, 0, 0, 0, 1]),
-    );
+    let (does, keeps) = (set(atoms, &[0, 1, 1, 1, 1, 2, 2, 2, 3]), set(atoms, &[0, 0, 0, 0, 0, 1]));
     (vec(clause(atoms), 0..3), does, keeps).prop_map(|(mut when, does, keeps)| {
         if when.is_empty() && does == 0 {
             when.push(Clause { flips: 1, stays: 0 });
@@ -257,35 +217,15 @@ fn rule(atoms: u32) -> impl Strategy<Value = Item> {
 fn long_rule(atoms: u32) -> impl Strategy<Value = Item> {
     let wide = (any::<u32>(), any::<u32>()).prop_map(move |(set, signs)| {
         let set = set & ((1 << atoms) - 1);
-        Clause {
-            flips: set & signs,
-            stays: set & !signs,
-        }
+        Clause { flips: set & signs, stays: set & !signs }
     });
-    (vec(wide, 4..16), set(atoms, &[0, 1, 4])).prop_map(|(when, does)| {
-        Item::Rule(Rule {
-            when,
-            does,
-            keeps: 0,
-        })
-    })
+    (vec(wide, 4..16), set(atoms, &[0, 1, 4])).prop_map(|(when, does)| Item::Rule(Rule { when, does, keeps: 0 }))
 }
 
 pub fn group(atoms: u32, places: u32) -> impl Strategy<Value = Item> {
-    let offers = &[
-        Offer::Both,
-        Offer::Both,
-        Offer::Earlier,
-        Offer::Later,
-        Offer::Neither,
-    ];
+    let offers = &[Offer::Both, Offer::Both, Offer::Earlier, Offer::Later, Offer::Neither];
     (vec(0..places, atoms as usize), select(offers)).prop_map(|(places, offer)| {
-        let part = |part| {
-            (0..)
-                .zip(&places)
-                .map(|(a, &p)| u32::from(p == part) << a)
-                .sum()
-        };
+        let part = |part| (0..).zip(&places).map(|(a, &p)| u32::from(p == part) << a).sum();
         Item::Group((0..4).map(part).collect(), offer)
     })
 }
@@ -303,40 +243,24 @@ pub fn costs(atoms: u32) -> impl Strategy<Value = Vec<u64>> {
 pub fn models(atoms: RangeInclusive<u32>) -> impl Strategy<Value = Model> {
     atoms.prop_flat_map(|atoms| {
         let item = prop_oneof![20 => rule(atoms), 2 => group(atoms, 8), 1 => long_rule(atoms)];
-        (costs(atoms), vec(item, 0..2 * atoms as usize + 2))
-            .prop_map(|(costs, items)| Model { costs, items })
+        (costs(atoms), vec(item, 0..2 * atoms as usize + 2)).prop_map(|(costs, items)| Model { costs, items })
     })
 }
 
 /// Choices and their consequences with no cycle of support, which have many repairs.
 pub fn layered_models(atoms: u32) -> impl Strategy<Value = Model> {
     let rule = (set(atoms, &[2, 2, 3, 4]), any::<bool>()).prop_map(|(set, follows)| {
-        let flips = if follows {
-            1 << set.trailing_zeros()
-        } else {
-            0
-        };
+        let flips = if follows { 1 << set.trailing_zeros() } else { 0 };
         let when = Vec::from_iter(follows.then_some(Clause { flips, stays: 0 }));
-        Item::Rule(Rule {
-            when,
-            does: set & !flips,
-            keeps: 0,
-        })
+        Item::Rule(Rule { when, does: set & !flips, keeps: 0 })
     });
     let item = prop_oneof![12 => rule, 1 => group(atoms, 12)];
-    (costs(atoms), vec(item, 3..atoms as usize + 3))
-        .prop_map(|(costs, items)| Model { costs, items })
+    (costs(atoms), vec(item, 3..atoms as usize + 3)).prop_map(|(costs, items)| Model { costs, items })
 }
 
 /// Groups and rules of two conditions, to which a minimum cut applies.
 pub fn two_way_models(atoms: u32) -> impl Strategy<Value = Model> {
-    let rule = |when, does| {
-        Item::Rule(Rule {
-            when,
-            does,
-            keeps: 0,
-        })
-    };
+    let rule = |when, does| Item::Rule(Rule { when, does, keeps: 0 });
     let any_of = move || set(atoms, &[1, 1, 2]).prop_map(|flips| Clause { flips, stays: 0 });
     let both = |item| match item {
         Item::Group(parts, _) => Item::Group(parts, Offer::Both),
@@ -349,40 +273,23 @@ pub fn two_way_models(atoms: u32) -> impl Strategy<Value = Model> {
         1 => vec(any_of(), 1..3).prop_map(move |when| rule(when, 0)),
         1 => vec(clause(atoms), 2).prop_map(move |when| rule(when, 0)),
     ];
-    (costs(atoms), vec(item, 3..atoms as usize + 4))
-        .prop_map(|(costs, items)| Model { costs, items })
+    (costs(atoms), vec(item, 3..atoms as usize + 4)).prop_map(|(costs, items)| Model { costs, items })
 }
 
 /// Programs over four atoms, and four more that each follow any atom and may set off others.
 pub fn cascading_models() -> impl Strategy<Value = Model> {
     let link = |leader: u32, does| {
-        let when = vec![Clause {
-            flips: 1 << leader,
-            stays: 0,
-        }];
-        Item::Rule(Rule {
-            when,
-            does,
-            keeps: 0,
-        })
+        let when = vec![Clause { flips: 1 << leader, stays: 0 }];
+        Item::Rule(Rule { when, does, keeps: 0 })
     };
     let effects = vec((4..8u32, set(4, &[0, 1, 1, 2])), 0..3);
     let order = Just(Vec::from_iter(0..8u32)).prop_shuffle();
     (models(4..=4), costs(8), vec(0..8u32, 4), effects, order).prop_map(
         move |(mut model, costs, leaders, effects, order)| {
-            model.items.extend(
-                (4..)
-                    .zip(leaders)
-                    .map(|(atom, leader)| link(leader, 1 << atom)),
-            );
-            model
-                .items
-                .extend(effects.into_iter().map(|(leader, does)| link(leader, does)));
+            model.items.extend((4..).zip(leaders).map(|(atom, leader)| link(leader, 1 << atom)));
+            model.items.extend(effects.into_iter().map(|(leader, does)| link(leader, does)));
             let rename = |set: &mut u32| {
-                *set = members(*set)
-                    .iter()
-                    .map(|&atom| 1 << order[atom as usize])
-                    .sum();
+                *set = members(*set).iter().map(|&atom| 1 << order[atom as usize]).sum();
             };
             for item in &mut model.items {
                 match item {

@@ -8,13 +8,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 fn justified(facts: &[&str], program: &str) -> Result<Solutions, Error> {
-    solve(
-        facts,
-        program,
-        Request::One(Semantics::Justified),
-        None,
-        Limits::default(),
-    )
+    solve(facts, program, Request::One(Semantics::Justified), None, Limits::default())
 }
 
 #[test]
@@ -46,26 +40,13 @@ fn a_syntax_error_gives_its_place() {
 #[test]
 fn an_action_must_be_able_to_fix_its_rule() {
     let error = justified(&[], "a -> +b.").unwrap_err();
-    assert!(matches!(
-        error,
-        Error::Invalid {
-            line: 1,
-            column: 6,
-            ..
-        }
-    ));
+    assert!(matches!(error, Error::Invalid { line: 1, column: 6, .. }));
 }
 
 #[test]
 fn bad_arguments_are_refused() {
     assert!(matches!(justified(&["a b"], ""), Err(Error::Argument(_))));
-    let found = solve(
-        &[],
-        "in(a) | in(b).",
-        Request::Supported,
-        None,
-        Limits::default(),
-    );
+    let found = solve(&[], "in(a) | in(b).", Request::Supported, None, Limits::default());
     assert!(matches!(found, Err(Error::Argument(_))));
 }
 

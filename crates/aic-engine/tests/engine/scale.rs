@@ -10,20 +10,11 @@ const ATOMS: u32 = 8_000;
 /// Finds, checks and explains the cheapest repair. Returns the checkpoints that this took.
 fn work(program: &Program, cost: u32, semantics: Semantics) -> usize {
     let host = Counter::default();
-    let limits = Limits {
-        host: &host,
-        ..Limits::default()
-    };
-    let listing = Search::new(program, semantics, limits)
-        .unwrap()
-        .cheapest(Some(2))
-        .unwrap();
+    let limits = Limits { host: &host, ..Limits::default() };
+    let listing = Search::new(program, semantics, limits).unwrap().cheapest(Some(2)).unwrap();
     let best = &listing.repairs[0];
     assert_eq!((best.cost, best.optimal), (cost.into(), true));
-    assert_eq!(
-        check(program, &best.atoms, semantics, false, limits),
-        Ok(None)
-    );
+    assert_eq!(check(program, &best.atoms, semantics, false, limits), Ok(None));
     assert_eq!(explain(program, &best.atoms, &host).len(), best.atoms.len());
     host.seen.get()
 }
@@ -32,10 +23,7 @@ fn assert_linear(shape: fn(u32) -> Program, cost: fn(u32) -> u32) {
     let run = move || {
         for semantics in Semantics::STRICTEST_FIRST {
             let [small, large] = [ATOMS, 4 * ATOMS].map(|n| work(&shape(n), cost(n), semantics));
-            assert!(
-                large <= 6 * (small + 1),
-                "{small} then {large} under {semantics:?}"
-            );
+            assert!(large <= 6 * (small + 1), "{small} then {large} under {semantics:?}");
         }
     };
     let thread = std::thread::Builder::new().stack_size(256 << 10).spawn(run);
@@ -85,10 +73,7 @@ fn a_large_group() {
 #[test]
 fn what_can_flip_is_found_in_a_few_calls() {
     let program = path(ATOMS);
-    let limits = Limits {
-        steps: 2000 * u64::from(ATOMS),
-        ..Limits::default()
-    };
+    let limits = Limits { steps: 2000 * u64::from(ATOMS), ..Limits::default() };
     let mut search = Search::new(&program, Semantics::Justified, limits).unwrap();
     assert!((0..ATOMS).all(|atom| search.admits(&[vec![Lit::flips(atom)]]) == Ok(true)));
 }

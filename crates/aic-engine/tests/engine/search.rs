@@ -1,8 +1,7 @@
 //! Every answer of a search, by every method, against the repairs that trying all sets gives.
 
 use crate::model::{
-    Clause, Item, Model, Rule, cascading_models, clause, costs, group, layered_models, models,
-    two_way_models,
+    Clause, Item, Model, Rule, cascading_models, clause, costs, group, layered_models, models, two_way_models,
 };
 use crate::{members, seeded, set_of};
 use aic_engine::{Limits, Listing, Lit, Method, Search, Semantics};
@@ -14,11 +13,7 @@ fn sets(model: &Model, listing: &Listing) -> Vec<u32> {
         assert!(repair.optimal && repair.atoms.is_sorted());
         assert_eq!(repair.cost, model.cost(set_of(&repair.atoms)));
     }
-    listing
-        .repairs
-        .iter()
-        .map(|repair| set_of(&repair.atoms))
-        .collect()
+    listing.repairs.iter().map(|repair| set_of(&repair.atoms)).collect()
 }
 
 /// Asks one search all the questions, starting at `first`, since each leaves state for the next.
@@ -34,16 +29,11 @@ fn compare(model: &Model, method: Method, first: usize, formula: &[Clause]) {
                 0..=2 => {
                     let max = [1, 2 + first, first % 3][question];
                     let listing = search.cheapest(Some(max)).unwrap();
-                    assert_eq!(
-                        sets(model, &listing),
-                        wanted[..max.min(wanted.len())],
-                        "{context}"
-                    );
+                    assert_eq!(sets(model, &listing), wanted[..max.min(wanted.len())], "{context}");
                     assert_eq!(listing.more, wanted.len() > max, "{context}");
                 }
                 3 => {
-                    let is_tied =
-                        matches!(wanted[..], [a, b, ..] if model.cost(a) == model.cost(b));
+                    let is_tied = matches!(wanted[..], [a, b, ..] if model.cost(a) == model.cost(b));
                     assert_eq!(search.tied(), Ok(is_tied), "{context}");
                 }
                 4 => {
@@ -77,10 +67,7 @@ fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
         model.sort(&mut all);
         assert_eq!(first, all[..all.len().min(2)]);
         assert_eq!(unrepairable.contains(&conflict), all.is_empty());
-        assert_eq!(
-            search.dead_end(conflict).unwrap().is_empty(),
-            !all.is_empty()
-        );
+        assert_eq!(search.dead_end(conflict).unwrap().is_empty(), !all.is_empty());
 
         let own = search.violations(conflict);
         assert!(!own.is_empty());
@@ -88,37 +75,22 @@ fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
             let mut rules = own.iter().flat_map(|&id| model.items[id as usize].rules());
             assert!(!rules.any(|rule| rule.is_violated(set)));
             let is_left_alone = |rule: &&Rule| rule.is_violated(0) && rule.is_violated(set);
-            let rest = judge
-                .rules
-                .iter()
-                .filter(|rule| !is_left_alone(rule))
-                .cloned()
-                .collect();
+            let rest = judge.rules.iter().filter(|rule| !is_left_alone(rule)).cloned().collect();
             assert!(crate::model::Judge::new(rest).is_repair(set, semantics));
         }
         violations.extend(own);
-        product = product
-            .iter()
-            .flat_map(|a| all.iter().map(move |b| a | b))
-            .collect();
+        product = product.iter().flat_map(|a| all.iter().map(move |b| a | b)).collect();
     }
     model.sort(&mut product);
     assert_eq!(product, model.repairs(semantics));
     violations.sort_unstable();
     let is_violated = |item: &Item| item.rules().iter().any(|rule| rule.is_violated(0));
-    let ids = (0..)
-        .zip(&model.items)
-        .filter(|(_, item)| is_violated(item))
-        .map(|(id, _)| id);
+    let ids = (0..).zip(&model.items).filter(|(_, item)| is_violated(item)).map(|(id, _)| id);
     assert_eq!(violations, ids.collect::<Vec<u32>>());
 }
 
 fn methods() -> impl Strategy<Value = Method> {
-    prop_oneof![
-        Just(Method::Fastest),
-        Just(Method::Kernel),
-        Just(Method::Solver)
-    ]
+    prop_oneof![Just(Method::Fastest), Just(Method::Kernel), Just(Method::Solver)]
 }
 
 proptest! {

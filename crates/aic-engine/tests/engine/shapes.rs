@@ -65,18 +65,10 @@ pub fn clique(atoms: u32, part: usize) -> Program {
 pub fn pigeons(holes: u32) -> Program {
     let mut program = empty(holes * (holes + 1));
     for pigeon in 0..=holes {
-        add(
-            &mut program,
-            &[],
-            &Vec::from_iter(pigeon * holes..(pigeon + 1) * holes),
-        );
+        add(&mut program, &[], &Vec::from_iter(pigeon * holes..(pigeon + 1) * holes));
         for other in 0..pigeon {
             for hole in 0..holes {
-                add(
-                    &mut program,
-                    &[pigeon * holes + hole, other * holes + hole],
-                    &[],
-                );
+                add(&mut program, &[pigeon * holes + hole, other * holes + hole], &[]);
             }
         }
     }

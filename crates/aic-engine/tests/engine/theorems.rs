@@ -1,13 +1,10 @@
 //! The engine against the paper's definitions, and the paper's theorems on the engine's answers.
 
 use crate::definitions::{
-    AICS, ANY_HEADS, Instance, MIXED, NORMAL, REVISIONS, Repairs, Rule, dual, instances, names,
-    shift, solve,
+    AICS, ANY_HEADS, Instance, MIXED, NORMAL, REVISIONS, Repairs, Rule, dual, instances, names, shift, solve,
 };
 use crate::{seeded, subsets};
-use aic_engine::Semantics::{
-    self, Founded, FoundedWeak, Justified, JustifiedWeak, Minimal, Normalized, Weak,
-};
+use aic_engine::Semantics::{self, Founded, FoundedWeak, Justified, JustifiedWeak, Minimal, Normalized, Weak};
 use aic_engine::notation::{Form, rewrite};
 use aic_engine::{Limits, Request};
 use proptest::array::uniform6;
@@ -21,11 +18,7 @@ fn rewritten(text: &str, form: Form, atoms: u32) -> String {
 }
 
 fn solve_as(instance: &Instance, form: Form, semantics: Semantics) -> Repairs {
-    solve(
-        instance.database,
-        &rewritten(&instance.text(), form, 0),
-        Request::One(semantics),
-    )
+    solve(instance.database, &rewritten(&instance.text(), form, 0), Request::One(semantics))
 }
 
 proptest! {

@@ -11,8 +11,8 @@ const CONNECTIVES: [&str; 6] = ["and", "as", "in", "not", "or", "where"];
 
 /// The other words that can follow an operand in SQL.
 const SQL_INFIXES: [&str; 13] = [
-    "at", "between", "collate", "escape", "ilike", "is", "isnull", "like", "notnull", "operator",
-    "overlaps", "similar", "array",
+    "at", "between", "collate", "escape", "ilike", "is", "isnull", "like", "notnull", "operator", "overlaps",
+    "similar", "array",
 ];
 
 /// Calls the caller's checkpoint once in a while.
@@ -23,10 +23,7 @@ pub(super) struct Pacer<'a> {
 
 impl<'a> Pacer<'a> {
     pub fn new(checkpoint: &'a dyn Fn()) -> Self {
-        Pacer {
-            checkpoint,
-            steps: 0,
-        }
+        Pacer { checkpoint, steps: 0 }
     }
 
     pub fn tick(&mut self) {
@@ -49,18 +46,8 @@ pub(super) struct Parser<'a> {
 impl<'a> Parser<'a> {
     pub fn new(source: &'a str, pacer: Pacer<'a>) -> Self {
         let mut lexer = Lexer::new(source, 0);
-        let previous = Token {
-            kind: Kind::End,
-            text: "",
-            span: Span { start: 0, end: 0 },
-        };
-        Parser {
-            source,
-            token: lexer.next_token(),
-            previous,
-            lexer,
-            pacer,
-        }
+        let previous = Token { kind: Kind::End, text: "", span: Span { start: 0, end: 0 } };
+        Parser { source, token: lexer.next_token(), previous, lexer, pacer }
     }
 
     pub fn advance(&mut self) {
@@ -84,19 +71,12 @@ impl<'a> Parser<'a> {
     }
 
     pub fn expect(&mut self, text: &str, hint: &str) -> Result<(), Error> {
-        if self.accept(text) {
-            Ok(())
-        } else {
-            Err(self.unexpected(hint))
-        }
+        if self.accept(text) { Ok(()) } else { Err(self.unexpected(hint)) }
     }
 
     /// From `start` to the end of the last token taken.
     pub fn since(&self, start: usize) -> Span {
-        Span {
-            start,
-            end: self.previous.span.end,
-        }
+        Span { start, end: self.previous.span.end }
     }
 
     /// Takes a name. After a dot any word is one.
@@ -118,16 +98,13 @@ impl<'a> Parser<'a> {
 
     /// Whether a rule's name and its colon start here.
     pub fn at_label(&self) -> bool {
-        let escaped =
-            || matches!(self.ahead(), [word, _, colon] if word.is("uescape") && colon.is(":"));
-        self.token.is_name() && self.ahead::<1>()[0].is(":")
-            || self.token.kind == Kind::Quoted && escaped()
+        let escaped = || matches!(self.ahead(), [word, _, colon] if word.is("uescape") && colon.is(":"));
+        self.token.is_name() && self.ahead::<1>()[0].is(":") || self.token.kind == Kind::Quoted && escaped()
     }
 
     /// Whether a `COST` statement starts here, as opposed to a table or column called `cost`.
     pub fn at_cost(&self) -> bool {
-        self.token.is("cost")
-            && matches!(self.ahead(), [verb, table] if op_of(verb).is_some() && is_free_name(table))
+        self.token.is("cost") && matches!(self.ahead(), [verb, table] if op_of(verb).is_some() && is_free_name(table))
     }
 
     /// Whether an action starts here, as opposed to a column or alias called `update`.

@@ -40,8 +40,7 @@ impl Parser<'_> {
     }
 
     pub fn wrong_arrow(&self, arrow: Token<'_>) -> Error {
-        self.syntax("syntax error", arrow)
-            .hint("Write \"=>\", not \"->\", between a rule's body and its actions.")
+        self.syntax("syntax error", arrow).hint("Write \"=>\", not \"->\", between a rule's body and its actions.")
     }
 
     pub fn syntax(&self, problem: &str, token: Token<'_>) -> Error {
@@ -66,12 +65,7 @@ impl Parser<'_> {
     }
 
     pub fn over_limit(&self, message: String) -> Error {
-        Error::new(
-            ErrorKind::Limit,
-            message,
-            self.source,
-            self.token.span.start,
-        )
+        Error::new(ErrorKind::Limit, message, self.source, self.token.span.start)
     }
 }
 
@@ -84,24 +78,12 @@ fn has_curly_quote(token: Token<'_>) -> bool {
 fn explain(flaw: Flaw) -> (&'static str, &'static str) {
     match flaw {
         Flaw::OpenString => ("unterminated quoted string", "Close the string with '."),
-        Flaw::OpenDollarString => (
-            "unterminated dollar-quoted string",
-            "Close the string with the tag that opens it.",
-        ),
+        Flaw::OpenDollarString => ("unterminated dollar-quoted string", "Close the string with the tag that opens it."),
         Flaw::OpenName => ("unterminated quoted identifier", "Close the name with \"."),
-        Flaw::OpenComment => (
-            "unterminated /* comment",
-            "Close each /* with */. Comments nest.",
-        ),
-        Flaw::EmptyName => (
-            "zero-length delimited identifier",
-            "An empty string is written ''.",
-        ),
+        Flaw::OpenComment => ("unterminated /* comment", "Close each /* with */. Comments nest."),
+        Flaw::EmptyName => ("zero-length delimited identifier", "An empty string is written ''."),
         Flaw::LongOperator => ("operator too long", "Put spaces between operators."),
-        Flaw::Parameter => (
-            "parameter in a rule",
-            "Rules take no parameters. Write the value.",
-        ),
+        Flaw::Parameter => ("parameter in a rule", "Rules take no parameters. Write the value."),
         Flaw::Character => ("unexpected character", "Remove it, or put it in a string."),
         Flaw::Quote => (
             "typographic quote",

@@ -16,8 +16,7 @@ impl Parser<'_> {
         let mut closers: Vec<&str> = Vec::new();
         loop {
             let token = self.token;
-            let broken =
-                self.at_statement_end() || matches!(token.kind, Kind::Bad(_) | Kind::Blank);
+            let broken = self.at_statement_end() || matches!(token.kind, Kind::Bad(_) | Kind::Blank);
             // In `o.end` the word is a column.
             let is_field = token.kind == Kind::Word && self.previous.is(".");
             if is_field {
@@ -53,8 +52,7 @@ impl Parser<'_> {
 
     /// Whether the current token cannot be part of an expression outside all brackets.
     fn at_expression_end(&self) -> bool {
-        self.token
-            .is_any(&[",", "|", "=>", ":", "where", "union", "intersect", "except"])
+        self.token.is_any(&[",", "|", "=>", ":", "where", "union", "intersect", "except"])
             || self.at_action()
             || self.at_cost()
             || self.at_label()

@@ -44,25 +44,14 @@ pub fn parse(text: &str, checkpoint: &dyn Fn()) -> Result<RuleSet, Error> {
             return Err(parser.over_limit(message).hint(SPLIT));
         }
         let start = parser.token.span.start;
-        let name = parser
-            .label()?
-            .unwrap_or_else(|| format!("rule_{}", rules.len() + 1));
+        let name = parser.label()?.unwrap_or_else(|| format!("rule_{}", rules.len() + 1));
         let rule = if names.insert(name.clone()) {
             parser.rule(name.clone(), start)
         } else {
             let message = format!("rule name \"{}\" is used twice", shorten(&name));
-            Err(parser
-                .invalid(message, start)
-                .hint("Give each rule a name of its own."))
+            Err(parser.invalid(message, start).hint("Give each rule a name of its own."))
         };
-        rules.push(rule.map_err(|error| Error {
-            rule: Some(name),
-            ..error
-        })?);
+        rules.push(rule.map_err(|error| Error { rule: Some(name), ..error })?);
     }
-    Ok(RuleSet {
-        source,
-        rules,
-        costs,
-    })
+    Ok(RuleSet { source, rules, costs })
 }

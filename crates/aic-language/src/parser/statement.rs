@@ -4,9 +4,7 @@ use std::collections::HashSet;
 
 use super::cursor::{Parser, is_free_name, op_of};
 use crate::error::shorten;
-use crate::{
-    Action, Assignment, Cost, Error, Literal, MAX_LITERALS, Name, Op, Rule, Span, TableName,
-};
+use crate::{Action, Assignment, Cost, Error, Literal, MAX_LITERALS, Name, Op, Rule, Span, TableName};
 
 const BITWISE_OR: &str = "A bitwise OR needs parentheses around it.";
 
@@ -19,12 +17,7 @@ impl Parser<'_> {
         self.expect("=", "Expected \"=\" and the cost.")?;
         let value = self.expression()?;
         self.finish("Expected \";\".")?;
-        Ok(Cost {
-            op,
-            table,
-            value,
-            span: self.since(start),
-        })
+        Ok(Cost { op, table, value, span: self.since(start) })
     }
 
     pub fn label(&mut self) -> Result<Option<String>, Error> {
@@ -39,26 +32,13 @@ impl Parser<'_> {
     /// The rule that started at `start`, after its label.
     pub fn rule(&mut self, name: String, start: usize) -> Result<Rule, Error> {
         if self.at_cost() {
-            return Err(self
-                .syntax("syntax error", self.token)
-                .hint("A COST statement has no name."));
+            return Err(self.syntax("syntax error", self.token).hint("A COST statement has no name."));
         }
         let revision = self.at_fact() || self.at_back_arrow();
         let (literals, actions) = (Vec::new(), Vec::new());
         let span = Span { start, end: start };
-        let mut rule = Rule {
-            name,
-            span,
-            literals,
-            condition: None,
-            actions,
-            revision,
-        };
-        if revision {
-            self.revision(&mut rule)
-        } else {
-            self.aic(&mut rule)
-        }?;
+        let mut rule = Rule { name, span, literals, condition: None, actions, revision };
+        if revision { self.revision(&mut rule) } else { self.aic(&mut rule) }?;
         rule.span = self.since(start);
         rule.literals.shrink_to_fit();
         rule.actions.shrink_to_fit();
@@ -84,13 +64,7 @@ impl Parser<'_> {
         }
         self.check_names(rule)?;
         let matched: Vec<HashSet<&str>> = (rule.literals.iter())
-            .map(|literal| {
-                literal
-                    .matches
-                    .iter()
-                    .map(|pair| pair.column.text.as_str())
-                    .collect()
-            })
+            .map(|literal| literal.matches.iter().map(|pair| pair.column.text.as_str()).collect())
             .collect();
         loop {
             rule.actions.push(self.action(&rule.literals, &matched)?);
@@ -105,9 +79,9 @@ impl Parser<'_> {
             self.facts(rule, true, &["|"])?;
         }
         if !self.at_back_arrow() {
-            return Err(self.unexpected(
-                "A rule that starts with IN or OUT is a revision rule. Expected \"|\" or \"<-\".",
-            ));
+            return Err(
+                self.unexpected("A rule that starts with IN or OUT is a revision rule. Expected \"|\" or \"<-\".")
+            );
         }
         self.advance();
         self.advance();
@@ -151,18 +125,10 @@ impl Parser<'_> {
     }
 
     /// Adds to the rule the literal whose pattern starts here.
-    fn literal(
-        &mut self,
-        rule: &mut Rule,
-        start: usize,
-        negated: bool,
-        in_head: bool,
-    ) -> Result<(), Error> {
+    fn literal(&mut self, rule: &mut Rule, start: usize, negated: bool, in_head: bool) -> Result<(), Error> {
         if rule.literals.len() == MAX_LITERALS {
             let message = format!("rule has more than {MAX_LITERALS} literals");
-            return Err(self
-                .over_limit(message)
-                .hint("Split it into several rules."));
+            return Err(self.over_limit(message).hint("Split it into several rules."));
         }
         let table = self.table("Expected a table.")?;
         let mut alias = self.alias()?;
@@ -178,36 +144,22 @@ impl Parser<'_> {
             }
         }
         let span = self.since(start);
-        rule.literals.push(Literal {
-            negated,
-            in_head,
-            table,
-            alias,
-            matches,
-            filter,
-            span,
-        });
+        rule.literals.push(Literal { negated, in_head, table, alias, matches, filter, span });
         Ok(())
     }
 
     fn table(&mut self, hint: &str) -> Result<TableName, Error> {
         let first = self.name(hint)?;
         Ok(if self.accept(".") {
-            TableName {
-                schema: Some(first),
-                name: self.name(hint)?,
-            }
+            TableName { schema: Some(first), name: self.name(hint)? }
         } else {
-            TableName {
-                schema: None,
-                name: first,
-            }
+            TableName { schema: None, name: first }
         })
     }
 
     fn alias(&mut self) -> Result<Option<Name>, Error> {
-        let present = self.accept("as")
-            || is_free_name(self.token) && !(self.at_label() || self.at_cost() || self.at_action());
+        let present =
+            self.accept("as") || is_free_name(self.token) && !(self.at_label() || self.at_cost() || self.at_action());
         present.then(|| self.name("Expected an alias.")).transpose()
     }
 
@@ -238,22 +190,13 @@ impl Parser<'_> {
             values = self.assignments(Some(&matched[literal]))?;
             self.close()?;
         }
-        Ok(Action {
-            op,
-            literal,
-            reference,
-            values,
-            span: self.since(start),
-        })
+        Ok(Action { op, literal, reference, values, span: self.since(start) })
     }
 
     fn op(&mut self) -> Result<Op, Error> {
         let Some(op) = op_of(self.token) else {
             let hint = "Expected DELETE, INSERT or UPDATE.";
-            let after_bar = self
-                .previous
-                .is("|")
-                .then(|| format!("{hint} {BITWISE_OR}"));
+            let after_bar = self.previous.is("|").then(|| format!("{hint} {BITWISE_OR}"));
             return Err(self.unexpected(after_bar.as_deref().unwrap_or(hint)));
         };
         self.advance();
@@ -272,14 +215,11 @@ impl Parser<'_> {
                 && (given.contains(column.text.as_str()) || !seen.insert(column.text.clone()))
             {
                 let message = format!("column \"{}\" is given twice", shorten(&column.text));
-                return Err(self.invalid(message, column.span.start).hint(
-                    "Give it one value. An INSERT takes those in its literal's parentheses by itself.",
-                ));
+                return Err(self
+                    .invalid(message, column.span.start)
+                    .hint("Give it one value. An INSERT takes those in its literal's parentheses by itself."));
             }
-            pairs.push(Assignment {
-                column,
-                value: self.expression()?,
-            });
+            pairs.push(Assignment { column, value: self.expression()? });
             if !self.accept(",") {
                 return Ok(pairs);
             }
@@ -287,14 +227,7 @@ impl Parser<'_> {
     }
 
     fn close(&mut self) -> Result<(), Error> {
-        self.expect(
-            ")",
-            if self.token.is("|") {
-                BITWISE_OR
-            } else {
-                "Expected \")\"."
-            },
-        )
+        self.expect(")", if self.token.is("|") { BITWISE_OR } else { "Expected \")\"." })
     }
 
     fn finish(&self, hint: &str) -> Result<(), Error> {

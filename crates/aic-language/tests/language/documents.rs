@@ -11,9 +11,7 @@ fn with_actions(actions: &str) -> String {
 
 /// A deletion with further fields, which override its own.
 fn deletion(fields: &str) -> String {
-    with_actions(&format!(
-        r#"{{"op": "delete", "table": "t", "row": {{}}, {fields}}}"#
-    ))
+    with_actions(&format!(r#"{{"op": "delete", "table": "t", "row": {{}}, {fields}}}"#))
 }
 
 fn action(fields: &str) -> Action {
@@ -26,10 +24,7 @@ fn problem(json: &str) -> String {
 }
 
 fn texts(values: &Values) -> Vec<(&str, &str)> {
-    values
-        .iter()
-        .map(|(column, value)| (column.as_str(), value.get()))
-        .collect()
+    values.iter().map(|(column, value)| (column.as_str(), value.get())).collect()
 }
 
 #[test]
@@ -40,19 +35,11 @@ fn a_whole_document() {
         {"op": "insert", "table": "c", "row": {"name": "x", "id": null}, "rule": null},
         {"op": "update", "table": "d", "row": {"id": 4}, "set": {"hidden": true}, "note": []}]}"#;
     let document = parse(json, &|| {}).unwrap();
-    assert_eq!(
-        (&*document.rule_set, &*document.semantics),
-        ("shop", "Founded")
-    );
+    assert_eq!((&*document.rule_set, &*document.semantics), ("shop", "Founded"));
     assert!(document.partial);
-    let [delete, insert, update] = &document.actions[..] else {
-        panic!("three actions")
-    };
+    let [delete, insert, update] = &document.actions[..] else { panic!("three actions") };
     assert_eq!([delete.op, insert.op, update.op], Op::ALL);
-    assert_eq!(
-        (&*delete.table, delete.rule.as_deref()),
-        ("public.orders", Some("a"))
-    );
+    assert_eq!((&*delete.table, delete.rule.as_deref()), ("public.orders", Some("a")));
     assert_eq!(texts(&insert.row), [("name", "\"x\""), ("id", "null")]);
     assert_eq!(insert.rule, None);
     assert_eq!(texts(&update.set), [("hidden", "true")]);
@@ -66,12 +53,7 @@ fn the_empty_repair() {
 
 #[test]
 fn values_keep_their_text() {
-    for value in [
-        "123456789012345678901234567890.10",
-        "1e400",
-        "-0",
-        r#"{"a": ["\u00e9"]}"#,
-    ] {
+    for value in ["123456789012345678901234567890.10", "1e400", "-0", r#"{"a": ["\u00e9"]}"#] {
         let action = action(&format!(r#""row": {{"v": {value}}}"#));
         assert_eq!(texts(&action.row), [("v", value)]);
     }
@@ -81,10 +63,7 @@ fn values_keep_their_text() {
 fn a_row_can_be_named_by_its_place() {
     for oid in ["4294967295", "\"4294967295\""] {
         let action = action(&format!(r#""tableoid": {oid}, "ctid": "(0,1)""#));
-        assert_eq!(
-            (action.tableoid, action.ctid.as_deref()),
-            (Some(u32::MAX), Some("(0,1)"))
-        );
+        assert_eq!((action.tableoid, action.ctid.as_deref()), (Some(u32::MAX), Some("(0,1)")));
     }
     let action = action(r#""tableoid": null, "ctid": null"#);
     assert_eq!((action.tableoid, action.ctid), (None, None));
@@ -96,23 +75,11 @@ fn a_wrong_document_names_the_field() {
         ("", "EOF"),
         ("[]", "expected a JSON object"),
         ("{} {}", "trailing characters"),
-        (
-            r#"{"semantics": "s", "actions": []}"#,
-            r#""rule_set" is missing"#,
-        ),
-        (
-            r#"{"rule_set": "r", "semantics": null}"#,
-            r#""semantics" is missing"#,
-        ),
+        (r#"{"semantics": "s", "actions": []}"#, r#""rule_set" is missing"#),
+        (r#"{"rule_set": "r", "semantics": null}"#, r#""semantics" is missing"#),
         (r#"{"rule_set": 1}"#, r#""rule_set" must be a string"#),
-        (
-            r#"{"rule_set": "r", "semantics": "s"}"#,
-            r#""actions" is missing"#,
-        ),
-        (
-            r#"{"rule_set": "r", "semantics": "s", "partial": 1}"#,
-            "true or false",
-        ),
+        (r#"{"rule_set": "r", "semantics": "s"}"#, r#""actions" is missing"#),
+        (r#"{"rule_set": "r", "semantics": "s", "partial": 1}"#, "true or false"),
         (r#"{"actions": {}}"#, r#"an array as "actions""#),
     ] {
         assert!(problem(json).contains(words), "{json}: {}", problem(json));
@@ -135,10 +102,7 @@ fn a_wrong_action_names_the_field() {
         (r#""ctid": "(0,1)' OR true""#, "ctid"),
     ] {
         let problem = problem(&deletion(fields));
-        assert!(
-            problem.starts_with("action 1: ") && problem.contains(words),
-            "{problem}"
-        );
+        assert!(problem.starts_with("action 1: ") && problem.contains(words), "{problem}");
     }
     let second = with_actions(r#"{"op": "insert", "table": "t", "row": {}}, 7"#);
     assert_eq!(problem(&second), "action 2: it is not a JSON object");
@@ -156,10 +120,7 @@ fn a_message_stays_short_however_long_the_text() {
 #[test]
 fn nesting_costs_no_stack() {
     let deep = format!("{}{}", "[".repeat(200_000), "]".repeat(200_000));
-    assert_eq!(
-        action(&format!(r#""row": {{"v": {deep}}}"#)).row[0].1.get(),
-        deep
-    );
+    assert_eq!(action(&format!(r#""row": {{"v": {deep}}}"#)).row[0].1.get(), deep);
     problem(&with_actions(&deep));
     problem(&with_actions(&deep[..200_000]));
 }

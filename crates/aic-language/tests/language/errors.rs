@@ -97,10 +97,7 @@ fn a_rule_that_parses_can_still_be_invalid() {
             ("NOT t(a = 1), NOT t(a = 2) => INSERT ▸t", "ambiguous"),
             ("t => INSERT ▸t", "cannot fix the positive literal"),
             ("NOT t x => DELETE ▸x", "cannot fix the negated literal"),
-            (
-                "NOT t => UPDATE ▸t SET a = 1",
-                "cannot fix the negated literal",
-            ),
+            ("NOT t => UPDATE ▸t SET a = 1", "cannot fix the negated literal"),
             ("t => UPDATE t SET a = 1, ▸A = 2", "given twice"),
             ("NOT t(a = 1) => INSERT t(▸a = 2)", "given twice"),
             ("▸<- WHERE true", "names no table"),
@@ -136,11 +133,7 @@ fn a_long_line_is_shown_around_the_place_only() {
 fn every_style_of_line_end_counts_once() {
     for end in ["\n", "\r\n", "\r"] {
         let place = refused(&["t;", "", " ?", "u"].join(end)).place;
-        assert_eq!(
-            (place.line, place.column, &*place.excerpt),
-            (3, 2, " ?\n ^"),
-            "{end:?}"
-        );
+        assert_eq!((place.line, place.column, &*place.excerpt), (3, 2, " ?\n ^"), "{end:?}");
     }
 }
 

@@ -7,13 +7,10 @@ use crate::{outline, parsed, refused_at};
 /// Checks the expression before each thing that can end one.
 #[track_caller]
 fn is_whole(sql: &str) {
-    let text = format!(
-        "t(a = {sql}, b = {sql} WHERE {sql}) WHERE {sql} => UPDATE t SET a = {sql} | UPDATE t SET b = {sql};"
-    );
+    let text =
+        format!("t(a = {sql}, b = {sql} WHERE {sql}) WHERE {sql} => UPDATE t SET a = {sql} | UPDATE t SET b = {sql};");
     let sql = format!("{{{sql}}}");
-    let wanted = format!(
-        "rule_1: t a={sql} b={sql} if {sql} if {sql} => update 0 a={sql} | update 0 b={sql}"
-    );
+    let wanted = format!("rule_1: t a={sql} b={sql} if {sql} if {sql} => update 0 a={sql} | update 0 b={sql}");
     assert_eq!(outline(&text), wanted);
 }
 

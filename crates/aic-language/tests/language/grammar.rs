@@ -46,12 +46,7 @@ fn unnamed_rules_are_numbered_among_rules_only() {
 
 #[test]
 fn an_alias_goes_before_or_after_the_match() {
-    for text in [
-        "t x(a = 1)",
-        "t AS x (a = 1)",
-        "t(a = 1) x",
-        "t (a = 1) as x",
-    ] {
+    for text in ["t x(a = 1)", "t AS x (a = 1)", "t(a = 1) x", "t (a = 1) as x"] {
         reads_as(text, "t x a={1}");
     }
 }
@@ -71,10 +66,7 @@ fn and_separates_literals_like_a_comma() {
 
 #[test]
 fn keywords_and_names_fold_as_in_sql() {
-    reads_as(
-        r#"Shop.Orders O wHeRe O.x => dElEtE "o""#,
-        "shop.orders o if {O.x} => delete 0",
-    );
+    reads_as(r#"Shop.Orders O wHeRe O.x => dElEtE "o""#, "shop.orders o if {O.x} => delete 0");
     reads_as(r#""My ""Shop"""."Order;s""#, r#""My ""Shop"""."Order;s""#);
     assert_eq!(outline(r#""No: 1": t; UPPER: t"#), "No: 1: t\nupper: t");
 }
@@ -90,15 +82,9 @@ fn spaces_are_optional_around_punctuation() {
 
 #[test]
 fn the_languages_own_words_can_be_names() {
-    reads_as(
-        "cost c WHERE c.cost > 0 => DELETE c",
-        r#""cost" c if {c.cost > 0} => delete 0"#,
-    );
+    reads_as("cost c WHERE c.cost > 0 => DELETE c", r#""cost" c if {c.cost > 0} => delete 0"#);
     reads_as("t WHERE update IS NULL", "t if {update IS NULL}");
-    reads_as(
-        "t => UPDATE t SET set = delete",
-        r#"t => update 0 "set"={delete}"#,
-    );
+    reads_as("t => UPDATE t SET set = delete", r#"t => update 0 "set"={delete}"#);
     reads_as("out.t, s.where", r#""out".t, s."where""#);
     assert_eq!(outline("cost: t; out: t"), "cost: t\nout: t");
 }
@@ -114,10 +100,7 @@ fn an_action_names_its_literal_by_alias_or_by_table() {
 
 #[test]
 fn the_sign_picks_between_literals_of_one_table() {
-    reads_as(
-        "t x, NOT t(id = x.up) => INSERT t | DELETE t",
-        "t x, NOT t id={x.up} => insert 1 | delete 0",
-    );
+    reads_as("t x, NOT t(id = x.up) => INSERT t | DELETE t", "t x, NOT t id={x.up} => insert 1 | delete 0");
 }
 
 #[test]
@@ -133,16 +116,9 @@ fn only_a_reference_by_table_is_kept_for_renaming() {
 #[test]
 fn a_revision_rules_head_becomes_literals_of_the_other_sign() {
     let text = "IN a | OUT b <- IN c AND OUT d WHERE c.x<-1";
-    reads_as(
-        text,
-        "NOT a, b, c, NOT d if {c.x<-1} => insert 0 | delete 1",
-    );
+    reads_as(text, "NOT a, b, c, NOT d if {c.x<-1} => insert 0 | delete 1");
     let rule = &parsed(text).rules[0];
-    let in_head: Vec<bool> = rule
-        .literals
-        .iter()
-        .map(|literal| literal.in_head)
-        .collect();
+    let in_head: Vec<bool> = rule.literals.iter().map(|literal| literal.in_head).collect();
     assert_eq!(in_head, [true, true, false, false]);
     assert!(rule.revision);
 }
@@ -170,14 +146,9 @@ fn each_kind_of_change_has_a_cost() {
 
 #[test]
 fn spans_leave_out_outer_comments_and_the_semicolon() {
-    let set = parsed(
-        "/* a */ r: t x, /* b */ NOT u(a = 1) => INSERT u(b = 2) -- c\n; COST DELETE t = 2 ;",
-    );
+    let set = parsed("/* a */ r: t x, /* b */ NOT u(a = 1) => INSERT u(b = 2) -- c\n; COST DELETE t = 2 ;");
     let rule = &set.rules[0];
-    assert_eq!(
-        rule.span.of(&set.source),
-        "r: t x, /* b */ NOT u(a = 1) => INSERT u(b = 2)"
-    );
+    assert_eq!(rule.span.of(&set.source), "r: t x, /* b */ NOT u(a = 1) => INSERT u(b = 2)");
     assert_eq!(rule.literals[1].span.of(&set.source), "NOT u(a = 1)");
     assert_eq!(rule.actions[0].span.of(&set.source), "INSERT u(b = 2)");
     assert_eq!(set.costs[0].span.of(&set.source), "COST DELETE t = 2");

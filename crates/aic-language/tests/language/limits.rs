@@ -26,27 +26,19 @@ fn rules_in_a_set() {
 #[test]
 fn literals_in_a_rule() {
     holds_up_to(MAX_LITERALS, |count| vec!["NOT t"; count].join(", "));
-    holds_up_to(MAX_LITERALS, |count| {
-        format!("IN t <- {}", vec!["OUT t"; count - 1].join(", "))
-    });
+    holds_up_to(MAX_LITERALS, |count| format!("IN t <- {}", vec!["OUT t"; count - 1].join(", ")));
 }
 
 #[test]
 fn nesting_in_an_expression() {
     for (open, close) in [("(", ")"), ("a[", "]"), ("CASE WHEN a THEN ", " END")] {
-        holds_up_to(MAX_NESTING, |depth| {
-            format!("t WHERE {}1{}", open.repeat(depth), close.repeat(depth))
-        });
+        holds_up_to(MAX_NESTING, |depth| format!("t WHERE {}1{}", open.repeat(depth), close.repeat(depth)));
     }
 }
 
 #[test]
 fn nesting_in_comments_costs_no_stack() {
-    parsed(&format!(
-        "t {}{}",
-        "/* ".repeat(200_000),
-        "*/ ".repeat(200_000)
-    ));
+    parsed(&format!("t {}{}", "/* ".repeat(200_000), "*/ ".repeat(200_000)));
 }
 
 #[test]
@@ -58,11 +50,7 @@ fn an_endless_operator_is_refused() {
 #[test]
 fn long_texts_reach_the_checkpoint() {
     let long = |part: &str| part.repeat(20_000);
-    for text in [
-        long(";"),
-        long("\u{a0}"),
-        format!("t WHERE 1{}", long(" + 1")),
-    ] {
+    for text in [long(";"), long("\u{a0}"), format!("t WHERE 1{}", long(" + 1"))] {
         let calls = Cell::new(0);
         parse(&text, &|| calls.set(calls.get() + 1)).unwrap();
         assert!(calls.get() >= 5);

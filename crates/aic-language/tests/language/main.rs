@@ -28,11 +28,7 @@ fn refused_at(marked: &str) -> Error {
     let error = refused(&[before, after].concat());
     let lines: Vec<&str> = before.split('\n').collect();
     let place = (lines.len(), lines[lines.len() - 1].chars().count() + 1);
-    assert_eq!(
-        (error.place.line, error.place.column),
-        place,
-        "{marked}\n{error:#?}"
-    );
+    assert_eq!((error.place.line, error.place.column), place, "{marked}\n{error:#?}");
     error
 }
 

@@ -6,10 +6,7 @@ use proptest::prelude::*;
 use crate::parsed;
 
 fn chain(source: &str, at: usize) -> Vec<String> {
-    name_chain(source, at)
-        .into_iter()
-        .map(|name| name.text)
-        .collect()
+    name_chain(source, at).into_iter().map(|name| name.text).collect()
 }
 
 #[test]
@@ -44,12 +41,7 @@ fn unicode_escapes_are_decoded() {
     assert_eq!(chain(r#"u&"\D83D\DE00\+01F600""#, 0), ["😀😀"]);
     assert_eq!(chain(r#"U&"d!0061" UESCAPE '!'.b"#, 0), ["da", "b"]);
     assert_eq!(parsed(r#"U&"!0061" UESCAPE '!': t"#).rules[0].name, "a");
-    for bad in [
-        r#"U&"\0000""#,
-        r#"U&"\D83D""#,
-        r#"U&"\+110000""#,
-        r#"U&"a" UESCAPE '+'"#,
-    ] {
+    for bad in [r#"U&"\0000""#, r#"U&"\D83D""#, r#"U&"\+110000""#, r#"U&"a" UESCAPE '+'"#] {
         assert!(chain(bad, 0).is_empty(), "{bad}");
     }
 }

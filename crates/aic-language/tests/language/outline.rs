@@ -6,14 +6,10 @@ use aic_language::{Action, Assignment, Literal, Rule, RuleSet, Span, quote_name}
 pub fn of(set: &RuleSet) -> String {
     let printer = Printer(&set.source);
     let rules = set.rules.iter().map(|rule| printer.rule(rule));
-    let costs = set.costs.iter().map(|cost| {
-        format!(
-            "COST {} {}={}",
-            cost.op.name(),
-            cost.table,
-            printer.expression(cost.value)
-        )
-    });
+    let costs = set
+        .costs
+        .iter()
+        .map(|cost| format!("COST {} {}={}", cost.op.name(), cost.table, printer.expression(cost.value)));
     join(rules.chain(costs), "\n")
 }
 
@@ -21,56 +17,30 @@ struct Printer<'a>(&'a str);
 
 impl Printer<'_> {
     fn rule(&self, rule: &Rule) -> String {
-        let body = join(
-            rule.literals.iter().map(|literal| self.literal(literal)),
-            ", ",
-        );
+        let body = join(rule.literals.iter().map(|literal| self.literal(literal)), ", ");
         let head = join(rule.actions.iter().map(|action| self.action(action)), " | ");
         let arrow = if head.is_empty() { "" } else { " => " };
-        format!(
-            "{}: {body}{}{arrow}{head}",
-            rule.name,
-            self.condition(rule.condition)
-        )
+        format!("{}: {body}{}{arrow}{head}", rule.name, self.condition(rule.condition))
     }
 
     fn literal(&self, literal: &Literal) -> String {
         let sign = if literal.negated { "NOT " } else { "" };
-        let alias = literal
-            .alias
-            .as_ref()
-            .map(|alias| format!(" {}", quote_name(&alias.text)));
+        let alias = literal.alias.as_ref().map(|alias| format!(" {}", quote_name(&alias.text)));
         let (pairs, filter) = (self.pairs(&literal.matches), self.condition(literal.filter));
-        format!(
-            "{sign}{}{}{pairs}{filter}",
-            literal.table,
-            alias.unwrap_or_default()
-        )
+        format!("{sign}{}{}{pairs}{filter}", literal.table, alias.unwrap_or_default())
     }
 
     fn action(&self, action: &Action) -> String {
-        format!(
-            "{} {}{}",
-            action.op.name(),
-            action.literal,
-            self.pairs(&action.values)
-        )
+        format!("{} {}{}", action.op.name(), action.literal, self.pairs(&action.values))
     }
 
     fn pairs(&self, pairs: &[Assignment]) -> String {
-        let pair = |pair: &Assignment| {
-            format!(
-                " {}={}",
-                quote_name(&pair.column.text),
-                self.expression(pair.value)
-            )
-        };
+        let pair = |pair: &Assignment| format!(" {}={}", quote_name(&pair.column.text), self.expression(pair.value));
         pairs.iter().map(pair).collect()
     }
 
     fn condition(&self, span: Option<Span>) -> String {
-        span.map(|span| format!(" if {}", self.expression(span)))
-            .unwrap_or_default()
+        span.map(|span| format!(" if {}", self.expression(span))).unwrap_or_default()
     }
 
     fn expression(&self, span: Span) -> String {

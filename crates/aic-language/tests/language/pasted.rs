@@ -8,11 +8,7 @@ const CLEAN: &str = "-- Größen\nr: größen g, NOT t(id = g.id)\n  WHERE g.x >
 fn byte_order_marks_are_harmless() {
     for mark in ["\u{feff}", "ï»¿"] {
         assert_eq!(outline(&format!("{mark}{CLEAN}")), outline(CLEAN));
-        assert_eq!(
-            outline(&format!("{mark}t;\n{mark}u")),
-            outline("t; u"),
-            "joined files"
-        );
+        assert_eq!(outline(&format!("{mark}t;\n{mark}u")), outline("t; u"), "joined files");
     }
     assert_eq!(refused("\u{feff}t ?").place.column, 3);
 }
@@ -26,14 +22,8 @@ fn line_ends_are_harmless() {
 
 #[test]
 fn unusual_spaces_become_plain_even_inside_expressions() {
-    for space in [
-        "\u{a0}", "Â\u{a0}", "\u{202f}", "\u{200b}", "\u{2003}", "\u{2009}", "\u{3000}",
-    ] {
-        assert_eq!(
-            outline(&CLEAN.replace(' ', space)),
-            outline(CLEAN),
-            "{space:?}"
-        );
+    for space in ["\u{a0}", "Â\u{a0}", "\u{202f}", "\u{200b}", "\u{2003}", "\u{2009}", "\u{3000}"] {
+        assert_eq!(outline(&CLEAN.replace(' ', space)), outline(CLEAN), "{space:?}");
     }
 }
 
@@ -45,10 +35,7 @@ fn a_dos_end_of_file_mark_is_named_by_its_code() {
 #[test]
 fn strings_quoted_names_and_comments_keep_every_character() {
     let sql = "\"a\u{a0}–\" = '“\u{feff}\u{a0}→”' /* it’s */ || $$’$$";
-    assert_eq!(
-        outline(&format!("t WHERE {sql}")),
-        format!("rule_1: t if {{{sql}}}")
-    );
+    assert_eq!(outline(&format!("t WHERE {sql}")), format!("rule_1: t if {{{sql}}}"));
 }
 
 #[test]
