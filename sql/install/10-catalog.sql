@@ -66,8 +66,12 @@ CREATE INDEX ON aic_private.log_actions (log_id);
 CREATE TABLE aic_private.commit_hook ();
 INSERT INTO aic_private.commit_hook DEFAULT VALUES;
 
-SELECT pg_catalog.pg_extension_config_dump(format('aic_private.%s', name)::regclass, '')
-FROM unnest('{anchor_numbers,rule_sets,rules,log_ids,log,log_actions}'::text[]) name;
+SELECT pg_catalog.pg_extension_config_dump('aic_private.anchor_numbers', '');
+SELECT pg_catalog.pg_extension_config_dump('aic_private.rule_sets', '');
+SELECT pg_catalog.pg_extension_config_dump('aic_private.rules', '');
+SELECT pg_catalog.pg_extension_config_dump('aic_private.log_ids', '');
+SELECT pg_catalog.pg_extension_config_dump('aic_private.log', '');
+SELECT pg_catalog.pg_extension_config_dump('aic_private.log_actions', '');
 
 CREATE VIEW aic_rule_sets WITH (security_barrier) AS
 SELECT name, owner::regrole, mode, semantics, on_tie, max_actions, validate, costs, search_path,

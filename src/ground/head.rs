@@ -118,6 +118,12 @@ impl Grounder<'_> {
         if rule.origin != Origin::Written && rule.positives().any(unknown) {
             return false;
         }
+        // Only a row that had a parent can lose it.
+        if rule.origin == Origin::OnDelete
+            && rule.negatives().all(|parent| self.instances.members(binding[parent]).is_empty())
+        {
+            return false;
+        }
         let agree = |one: usize, other: usize| {
             let theirs = self.rows.updates(binding[other]);
             self.rows.updates(binding[one]).iter().all(|update| {

@@ -113,7 +113,7 @@ impl Type {
             base => unsafe {
                 match pg_sys::get_element_type(base) {
                     Oid::INVALID if pg_sys::get_typ_typrelid(base) != Oid::INVALID => Shape::Composite(fields(base)),
-                    InvalidOid => Shape::Other,
+                    Oid::INVALID => Shape::Other,
                     element => Shape::Array(Self::plain(element)),
                 }
             },
