@@ -52,6 +52,12 @@ def db(database: Database) -> Connection:
 
 
 @pytest.fixture
+def enforced_shop(db: Connection) -> Connection:
+    """`db` with tests/fixtures/shop.sql, repaired at every commit."""
+    return db.load_shop()
+
+
+@pytest.fixture
 def new_role(server: Server) -> Callable[..., str]:
     """Makes roles that can log in. They outlive the test, so each has a name of its own."""
 

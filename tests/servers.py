@@ -13,6 +13,7 @@ import pytest
 from psycopg.rows import TupleRow
 
 ROOT = Path(__file__).resolve().parent.parent
+FIXTURES = ROOT / "tests/fixtures"
 
 Output = subprocess.CompletedProcess[str]
 
@@ -38,6 +39,27 @@ class Connection(psycopg.Connection[TupleRow]):
             self.execute(sql, arguments or None)
         assert caught.value.sqlstate == sqlstate, f"{caught.value.sqlstate}: {caught.value}"
         return caught.value.diag
+
+    def enforce(self, rule_set: str, rules: str, mode: str = "repair", **options: object) -> None:
+        """Defines a rule set and enforces it, with further arguments of aic_enforce by name."""
+        self.execute("SELECT aic_define(%s, %s)", (rule_set, rules))
+        named = "".join(f", {name} => %s" for name in options)
+        self.execute(f"SELECT aic_enforce(%s, %s{named})", (rule_set, mode, *options.values()))
+
+    def load_shop(self, mode: str = "repair") -> Self:
+        self.execute((FIXTURES / "shop.sql").read_text())
+        self.execute("SELECT aic_enforce('shop', %s)", (mode,))
+        return self
+
+    def ids(self, tables: str = "customers orders lines") -> list[int]:
+        """The ids in these tables, in order."""
+        each = (f"SELECT id FROM {table}" for table in tables.split())
+        return self.column(" UNION ALL ".join(each) + " ORDER BY 1")
+
+    def memory(self, field: str = "RssAnon") -> int:
+        """A figure of this backend's /proc status in KiB, which includes what Rust allocates."""
+        status = "SELECT substring(pg_read_file('/proc/self/status') FROM %s)::int"
+        return int(self.value(status, field + r":\s*(\d+)"))
 
     def keep_notice(self, notice: psycopg.errors.Diagnostic) -> None:
         parts = [notice.message_primary, notice.message_detail, notice.message_hint]
