@@ -72,6 +72,8 @@ pub enum Error {
     Concurrent,
     #[error("a table was altered while its rules were in use")]
     TableChanged,
+    #[error("could not use a temporary file: {0}")]
+    File(#[from] std::io::Error),
     #[error("{} was reached", .0.setting())]
     Limit(Limit),
     #[error("{0}")]
@@ -96,6 +98,7 @@ impl Error {
             Self::InUse(_) => "2BP01",
             Self::Forbidden(_) => "42501",
             Self::Concurrent | Self::TableChanged => "40001",
+            Self::File(_) => "58030",
             Self::Limit(_) | Self::TooLarge(_) => "54000",
         }
     }
@@ -112,10 +115,6 @@ impl Error {
 
     pub fn hint(self, hint: impl Into<String>) -> Self {
         self.edit(|report| report.hint = Some(hint.into()))
-    }
-
-    pub fn in_rule(self, rule: &str) -> Self {
-        self.edit(|report| report.add_context(&format!("rule \"{rule}\"")))
     }
 }
 
@@ -149,7 +148,7 @@ impl From<aic_language::Error> for Error {
             point_at(report, &error.place);
         });
         match error.rule {
-            Some(rule) => placed.in_rule(&rule),
+            Some(rule) => placed.edit(|report| report.name(&format!("rule \"{rule}\""))),
             None => placed,
         }
     }
@@ -157,7 +156,7 @@ impl From<aic_language::Error> for Error {
 
 impl From<aic_language::document::Error> for Error {
     fn from(error: aic_language::document::Error) -> Self {
-        Self::BadArgument(error.to_string())
+        Self::BadArgument(format!("invalid repair document: {error}"))
     }
 }
 

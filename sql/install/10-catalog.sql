@@ -24,7 +24,8 @@ CREATE TABLE aic_private.rule_sets (
     semantics text NOT NULL DEFAULT 'justified',
     on_tie text NOT NULL DEFAULT 'error' CHECK (on_tie IN ('error', 'first')),
     max_actions int DEFAULT 10000,
-    validate boolean NOT NULL DEFAULT true
+    validate boolean NOT NULL DEFAULT true,
+    lc_monetary text NOT NULL
 );
 
 -- No foreign keys here: a parallel restore fills these tables in any order.
@@ -75,7 +76,7 @@ SELECT pg_catalog.pg_extension_config_dump('aic_private.log_actions', '');
 
 CREATE VIEW aic_rule_sets WITH (security_barrier) AS
 SELECT name, owner::regrole, mode, semantics, on_tie, max_actions, validate, costs, search_path,
-       time_zone, date_style
+       time_zone, date_style, lc_monetary
 FROM aic_private.rule_sets JOIN aic_private.anchors USING (anchor)
 WHERE pg_has_role(owner, 'USAGE');
 

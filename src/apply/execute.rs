@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::pg::query::{Batch, Query};
 use crate::pg::report::{self, Report};
 use crate::pg::runtime::Runtime;
-use crate::pg::{Oid, Type, Value, session, trigger, types};
+use crate::pg::{Oid, Type, Value, index, session, trigger, types};
 use crate::repair::values;
 
 /// A longer line of updates that wait for each other takes several statements.
@@ -36,6 +36,13 @@ pub fn execute(set: &Set, plan: &Plan, occasion: Occasion) -> Result<Applied> {
     }
     let (caller, mut actions, mut counts) = (session::current_role(), Actions::new(), [0; 3]);
     let steps: Vec<(&Step, &Vec<Item>)> = plan.steps.iter().collect();
+    if session::keeps_snapshot() {
+        // The plan was made from the latest rows, but the statements see the transaction's snapshot.
+        let stored = steps.iter().filter(|(step, _)| step.op != Op::Insert && !set.tables[step.table].is_foreign);
+        if !index::are_visible_to_transaction(stored.flat_map(|(_, items)| items.iter().map(|item| item.place)))? {
+            return Err(Error::Concurrent);
+        }
+    }
     set.run_writing(|| {
         let mut statements =
             steps.chunk_by(|a, b| a.0.late == b.0.late).flat_map(|steps| steps.chunks(STEPS_IN_A_STATEMENT));
@@ -186,13 +193,11 @@ fn statement(set: &Set, steps: &[(&Step, &Vec<Item>)], actions: &mut Actions) ->
                 return Ok(());
             }
             let item = items.get(at).ok_or_else(|| interfered(table, step.op))?;
-            if !step
-                .columns
-                .iter()
-                .zip(&item.values)
-                .all(|(&column, value)| table.columns[column].same(&runtime, &row[column], value))
-            {
-                return Err(interfered(table, step.op));
+            let differs =
+                |(column, value): &(&usize, &Value)| !table.columns[**column].same(&runtime, &row[**column], value);
+            if let Some((&column, _)) = step.columns.iter().zip(&item.values).find(differs) {
+                return Err(interfered(table, step.op)
+                    .detail(format!("Column \"{}\" got another value.", table.columns[column].name)));
             }
             let (old, new) = match step.op {
                 Op::Delete => (json, Value::Null),
@@ -205,12 +210,6 @@ fn statement(set: &Set, steps: &[(&Step, &Vec<Item>)], actions: &mut Actions) ->
         },
     )?;
     match steps.iter().zip(done).find(|((_, items), done)| items.len() != *done) {
-        // The transaction's own snapshot may not show a row that the plan saw.
-        Some(((step, _), _))
-            if session::keeps_snapshot() && step.op != Op::Insert && !set.tables[step.table].has_triggers =>
-        {
-            Err(Error::Concurrent)
-        }
         Some(((step, _), _)) => Err(interfered(&set.tables[step.table], step.op)),
         None => Ok(()),
     }
@@ -222,5 +221,5 @@ fn interfered(table: &Table, op: Op) -> Error {
         op.name().to_uppercase(),
         table.sql()
     ));
-    error.hint("A trigger on the table skipped a row or changed its values.")
+    error.hint("A trigger on the table skipped a row or changed its values. Disable it for this transaction.")
 }

@@ -48,7 +48,7 @@ pub fn import(tables: &[Oid]) -> Result<String> {
             rules.push((&key.name, unique(&binder, &name, place, key)?));
         }
         for check in facts.checks.iter().filter(|check| is_own(check.relation)) {
-            rules.push((&check.name, format!("{name} t WHERE NOT ({})\n  => DELETE t", check.expression)));
+            rules.push((&check.name, format!("{name} t WHERE NOT {}\n  => DELETE t", check.expression)));
         }
         for (constraint, rule) in rules {
             let labels = [constraint.clone()].into_iter().chain((2..).map(|number| format!("{constraint}_{number}")));

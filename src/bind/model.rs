@@ -72,12 +72,18 @@ impl Set {
 }
 
 pub(super) fn within_set<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    report::amend(work, |report| report.add_context(&format!("rule set \"{name}\"")))
+    report::amend(work, |report| report.name(&format!("rule set \"{name}\"")))
 }
 
 /// Runs `work`, and names a rule in its errors.
 pub fn within_rule<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
-    report::amend(work, |report| report.add_context(&format!("rule \"{name}\"")))
+    report::amend(work, |report| {
+        // Our own query says nothing that the rule's name does not.
+        report.context.take_if(|context| {
+            context.starts_with("SQL statement") && context.ends_with('"') && context.contains(" t0")
+        });
+        report.name(&format!("rule \"{name}\""));
+    })
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

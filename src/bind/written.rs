@@ -49,9 +49,8 @@ impl Writer<'_> {
             let own = &self.binder.tables[table];
             if !"rpfm".contains(facts.kind) {
                 let kind = if facts.kind == 'v' { "a view" } else { "not a table" };
-                return Err(
-                    Error::Unsupported(format!("{name} is {kind}")).hint("Write the rule over the tables themselves.")
-                );
+                return Err(Error::Unsupported(format!("a rule cannot use {name}, which is {kind}"))
+                    .hint("Write the rule over the tables themselves."));
             }
             if facts.temporary || ["pg_catalog", crate::catalog::SCHEMA].contains(&own.name.schema.as_str()) {
                 return Err(Error::Unsupported(format!("a rule cannot use the temporary or system table {name}")));
@@ -63,7 +62,8 @@ impl Writer<'_> {
                 .find(|other| other.named && (other.heirs.contains(&oid) || own.heirs.contains(&other.oid)))
             {
                 return Err(Error::Unsupported(format!(
-                    "a rule set cannot use both {name} and {}, since one inherits from the other",
+                    "a rule set cannot use both {} and {}, since one inherits from the other",
+                    own.sql(),
                     other.sql()
                 )));
             }

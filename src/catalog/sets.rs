@@ -52,6 +52,7 @@ pub struct Stored {
     pub search_path: Vec<String>,
     time_zone: String,
     date_style: String,
+    lc_monetary: String,
     pub rules: Vec<StoredRule>,
     pub costs: Vec<String>,
     #[serde(flatten)]
@@ -76,6 +77,7 @@ impl Stored {
             search_path: names::search_path(),
             time_zone: session::setting(c"TimeZone"),
             date_style: format!("ISO, {}", order.rsplit(' ').next().unwrap_or("MDY")),
+            lc_monetary: session::setting(c"lc_monetary"),
             rules: Vec::new(),
             costs: Vec::new(),
             enforcement: old.map_or(off, |old| old.enforcement.clone()),
@@ -112,6 +114,7 @@ impl Stored {
             (c"search_path", path),
             (c"TimeZone", &self.time_zone),
             (c"DateStyle", &self.date_style),
+            (c"lc_monetary", &self.lc_monetary),
             (c"IntervalStyle", "postgres"),
             (c"extra_float_digits", "1"),
             (c"bytea_output", "hex"),
@@ -179,12 +182,13 @@ pub fn save(set: &mut Stored) -> Result<()> {
         text(on_tie),
         (types::INT4, max_actions.map_or(Value::Null, |most| Value::from_int(most as i64))),
         (types::BOOL, Value::from_bool(*validate)),
+        text(&set.lc_monetary),
         texts(&set.rules.iter().map(|rule| rule.name.clone()).collect::<Vec<_>>()),
         texts(&set.rules.iter().map(|rule| rule.definition.clone()).collect::<Vec<_>>()),
     ];
     forget(&set.name)?;
-    let sql = "WITH saved AS (INSERT INTO aic_private.rule_sets VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11))
-        INSERT INTO aic_private.rules SELECT $1, n, name, definition FROM unnest($12, $13) WITH ORDINALITY r (name, definition, n)";
+    let sql = "WITH saved AS (INSERT INTO aic_private.rule_sets VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12))
+        INSERT INTO aic_private.rules SELECT $1, n, name, definition FROM unnest($13, $14) WITH ORDINALITY r (name, definition, n)";
     // Only a set that an older snapshot cannot see is still in the way.
     crate::pg::report::amend(
         || write(sql, &arguments).map(drop),
@@ -234,8 +238,14 @@ fn anchor_of(owner: Oid) -> Result<String> {
     if let Some(anchor) = read_json(Query::read(sql).arguments(&[(types::OID, Value::from_oid(owner))]))? {
         return Ok(anchor);
     }
-    let anchor =
-        write("SELECT 'rule_set_owner_' || nextval('aic_private.anchor_numbers')", &[])?.text().unwrap_or_default();
+    // A restore of the schema alone brings the functions back, but not the sequence's value.
+    let next = "SELECT name FROM concat('rule_set_owner_', nextval('aic_private.anchor_numbers')) name
+        WHERE name NOT IN (SELECT anchor FROM aic_private.anchors)";
+    let anchor = loop {
+        if let Some(anchor) = write(next, &[])?.text() {
+            break anchor;
+        }
+    };
     let (function, role) = (format!("FUNCTION aic_private.{anchor}()"), names::quote(&session::role_name(owner)));
     crate::follow::quietly(&format!(
         "CREATE {function} RETURNS void LANGUAGE sql AS '';

@@ -3,15 +3,16 @@
 use aic_engine::Repair;
 use aic_language::Op;
 
-use super::journal::{Checking, Content, Entry};
+use super::journal::{Checking, Entry};
 use super::locks::{self, Held};
+use super::written;
 use crate::apply::{self, Applied, Occasion, Plan};
 use crate::bind::{Rule, Set};
 use crate::budget::Budget;
 use crate::catalog::cache;
-use crate::catalog::sets::Mode;
+use crate::catalog::sets::{Mode, Stored};
 use crate::error::{Error, Limit, Result};
-use crate::ground::{Ground, Grounder, Locks, Written};
+use crate::ground::{Ground, Grounder, Locks};
 use crate::pg::lock::{self, Side};
 use crate::pg::names;
 use crate::pg::report::{self, Report};
@@ -22,8 +23,13 @@ use crate::settings;
 /// Repairs that follow from one another, beyond which they count as never settling.
 const MOST_REPAIRS: usize = 1000;
 
-/// A write of this many rows for each lock allowed is not worth sorting into join values.
-const BULK: usize = 64;
+/// A write of this many values for each lock allowed is not worth sorting into join values.
+const BULK: usize = 128;
+
+/// Checks now what a set's journal could not describe after a change of its rules or tables.
+pub fn before_altering(set: &Stored) -> Result<()> {
+    if set.enforcement.validate || !super::journal::is_open(&set.name) { Ok(()) } else { run() }
+}
 
 pub fn run() -> Result<()> {
     let Some(checking) = Checking::start() else { return Ok(()) };
@@ -123,44 +129,27 @@ fn settle(checking: &Checking, set: &Set, entries: &[Entry]) -> Result<Option<Ap
     apply::execute(set, &plan, Occasion::Commit).map(Some)
 }
 
-/// The written rows, or `None` if the tables must be read whole.
-fn written<'e>(set: &Set, entries: &'e [Entry]) -> Result<Option<Vec<Written<'e>>>> {
-    let rows = |entry: &'e Entry| match &entry.content {
-        Content::Rows { table, lost, values } if entry.layout == set.layout => {
-            Some(Written { table: *table, lost: *lost, values })
-        }
-        _ => None,
-    };
-    let written: Option<Vec<_>> = entries.iter().map(rows).collect();
-    if written.is_none() && !set.stored.enforcement.validate {
-        let error = Error::Stale("the rules or their tables were altered after rows were written, so new violations cannot be told from old ones".into());
-        return Err(error.hint("Run SET CONSTRAINTS ALL IMMEDIATE before altering them."));
-    }
-    Ok(written)
-}
-
 /// Finds the repair for the written rows, with a rule that they violate.
 ///
 /// A pass counts only if it took no new lock, since then its snapshot is later than all of them.
 fn examine<'s>(set: &'s Set, budget: &'s Budget, entries: &[Entry]) -> Result<Option<(Plan, &'s Rule)>> {
-    let (written, mut held) = (written(set, entries)?, Held::new(set));
+    let (size, mut held) = (written::size(set, entries)?, Held::new(set));
     let request = repair::parse_request(&set.stored.enforcement.semantics)?;
     let reach = if set.stored.enforcement.mode == Mode::Reject {
         crate::ground::Reach::Heads
     } else {
         repair::reach(&repair::candidates(set, request)?)
     };
-    let rows = |batch: &Written| batch.values.len() / set.tables[batch.table].kept.len().max(1);
-    if written.as_ref().is_none_or(|written| written.iter().map(rows).sum::<usize>() > BULK * locks::most()) {
+    if size.is_none_or(|size| size > BULK * locks::most()) {
         held.take_whole();
     }
     loop {
         let mut grounder = Grounder::new(set, budget, reach);
         grounder.locks = held.collector();
         let _snapshot = grounder.locks.as_ref().is_none_or(|locks| !locks.dry).then(Snapshot::latest);
-        written.as_ref().map_or(Ok(()), |written| grounder.find_violations_of(written))?;
-        if written.is_none() {
-            grounder.find_violations()?;
+        match size {
+            Some(_) => written::find_violations(&mut grounder, entries)?,
+            None => grounder.find_violations()?,
         }
         if grounder.locks.take().is_some_and(|wanted| held.take(wanted)) {
             continue;

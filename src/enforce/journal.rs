@@ -3,18 +3,26 @@
 //! Everything carries the subtransaction that did it, so a rollback takes back writes and checks alike.
 
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 
 use rustc_hash::FxHashSet;
 
 use crate::bind::Set;
 use crate::error::{Error, Result};
+use crate::pg::spill::Spill;
 use crate::pg::{Value, hooks, trigger};
+
+#[derive(Clone)]
+pub enum Store {
+    Memory(Rc<[Value]>),
+    File(Rc<Spill>, Range<u64>),
+}
 
 #[derive(Clone)]
 pub enum Content {
     /// Rows that came to a table or left it, with the values of its kept columns.
-    Rows { table: usize, lost: bool, values: Rc<Vec<Value>> },
+    Rows { table: usize, lost: bool, store: Store },
     /// More than is worth keeping: the check must read the tables.
     Everything,
 }
@@ -46,6 +54,7 @@ struct Journal {
     /// Repairs since a statement of the user's own.
     repairs: usize,
     locks: FxHashSet<u64>,
+    file: Option<Rc<Spill>>,
 }
 
 thread_local! {
@@ -113,6 +122,17 @@ pub fn bytes() -> usize {
     JOURNAL.with_borrow(|journal| journal.bytes)
 }
 
+pub fn is_open(set: &str) -> bool {
+    JOURNAL.with_borrow(|journal| journal.open().any(|entry| *entry.set == *set))
+}
+
+/// Writes values to the transaction's file.
+pub fn spill(values: &[Value]) -> Result<Store> {
+    let file = JOURNAL.with_borrow(|journal| journal.file.clone()).map_or_else(|| Spill::new().map(Rc::new), Ok)?;
+    JOURNAL.with_borrow_mut(|journal| journal.file = Some(file.clone()));
+    Ok(Store::File(file.clone(), file.write(values)?))
+}
+
 pub fn has_overflowed(set: &Set) -> bool {
     JOURNAL.with_borrow(|journal| journal.overflowed.iter().any(|name| **name == *set.name()))
 }
@@ -153,7 +173,12 @@ pub struct Checking(());
 impl Checking {
     /// `None` within another check.
     pub fn start() -> Option<Self> {
+        // An immediate check runs inside the statement's trigger, and its repairs follow from that statement.
+        let is_immediate = trigger::depth() > 1;
         JOURNAL.with_borrow_mut(|journal| {
+            if is_immediate && !journal.is_checking {
+                journal.repairs = 0;
+            }
             journal.queued_in = None;
             (!std::mem::replace(&mut journal.is_checking, true)).then(|| Self(()))
         })

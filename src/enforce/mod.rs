@@ -9,6 +9,7 @@ pub mod journal;
 mod locks;
 pub mod triggers;
 pub mod watch;
+mod written;
 
 use crate::bind::Set;
 use crate::budget::Budget;

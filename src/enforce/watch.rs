@@ -1,8 +1,6 @@
 //! Notes the writes that can start a violation: new rows of a positive literal, lost rows of a negated one.
 
-use std::rc::Rc;
-
-use super::journal::{self, Content};
+use super::journal::{self, Content, Store};
 use crate::bind::{Depth, Set};
 use crate::catalog::{self, cache};
 use crate::error::{Error, Limit, Result};
@@ -21,60 +19,63 @@ struct Collector<'s> {
     /// New rows and lost rows, if the rules care for them.
     values: [Option<Vec<Value>>; 2],
     start: usize,
+    /// The most memory for the whole journal.
+    limit: usize,
     room: usize,
+    /// Whether the rows proved too many, so that the commit reads the tables instead.
+    gave_up: bool,
 }
 
 impl<'s> Collector<'s> {
     fn new(set: &'s Set, table: usize) -> Self {
-        let half = settings::memory_limit() / 2;
-        let limit = if set.stored.enforcement.validate { WORTH_KEEPING.min(half / 2) } else { half };
+        let limit = WORTH_KEEPING.min(settings::memory_limit() / 4);
         let values = [false, true].map(|negated| set.has_literal(table, negated).then(Vec::new));
-        Self { set, table, values, start: memory::allocated(), room: limit.saturating_sub(journal::bytes()) }
+        Self {
+            set,
+            table,
+            values,
+            start: memory::allocated(),
+            limit,
+            room: limit.saturating_sub(journal::bytes()),
+            gave_up: false,
+        }
     }
 
     fn bytes(&self) -> usize {
         memory::allocated().saturating_sub(self.start)
     }
 
-    fn is_full(&self) -> bool {
-        self.bytes() > self.room
-    }
-
-    fn add(&mut self, lost: bool, row: &[Value]) {
-        if let Some(values) = &mut self.values[usize::from(lost)] {
+    fn add(&mut self, lost: bool, row: &[Value]) -> Result<()> {
+        if let (Some(values), false) = (&mut self.values[usize::from(lost)], self.gave_up) {
             // A row of no columns still counts.
             values.extend_from_slice(if row.is_empty() { &[Value::Null] } else { row });
         }
+        if self.bytes() > self.room.max(self.limit / 8) && !self.gave_up { self.flush() } else { Ok(()) }
     }
 
-    fn finish(self) -> Result<()> {
-        if self.is_full() {
-            return everything(self.set, || {
-                Error::Limit(Limit::Memory)
-                    .detail("With validate => false, every changed row is kept until the commit.")
-            });
+    /// Moves the rows to the journal.
+    fn flush(&mut self) -> Result<()> {
+        let (is_full, mut bytes) = (self.bytes() > self.room, self.bytes());
+        if is_full && self.set.stored.enforcement.validate {
+            self.gave_up = true;
+            journal::add(self.set, Content::Everything, 0);
         }
-        let mut bytes = self.bytes();
-        for (values, lost) in self.values.into_iter().zip([false, true]) {
-            if let Some(values) = values.filter(|values| !values.is_empty()) {
-                journal::add(
-                    self.set,
-                    Content::Rows { table: self.table, lost, values: Rc::new(values) },
-                    std::mem::take(&mut bytes),
-                );
+        for (values, lost) in self.values.iter_mut().zip([false, true]) {
+            if let Some(values) =
+                values.as_mut().map(std::mem::take).filter(|values| !values.is_empty() && !self.gave_up)
+            {
+                // Reading the tables could not tell old violations from new ones, so every row is kept.
+                let (store, bytes) = if is_full {
+                    (journal::spill(&values)?, 0)
+                } else {
+                    (Store::Memory(values.into()), std::mem::take(&mut bytes))
+                };
+                journal::add(self.set, Content::Rows { table: self.table, lost, store }, bytes);
             }
         }
-        Ok(())
+        self.start = memory::allocated();
+        if journal::bytes() > settings::memory_limit() { Err(Error::Limit(Limit::Memory)) } else { Ok(()) }
     }
-}
-
-/// Has the commit check the whole set. That cannot tell old violations from new ones.
-pub fn everything(set: &Set, unless_validated: impl FnOnce() -> Error) -> Result<()> {
-    if !set.stored.enforcement.validate {
-        return Err(unless_validated());
-    }
-    journal::add(set, Content::Everything, 0);
-    Ok(())
 }
 
 /// Runs for each statement on a watched table.
@@ -97,7 +98,7 @@ pub fn statement(firing: &Firing) -> Result<()> {
     let (mut old_rows, mut new_rows, mut collector) =
         (firing.old_rows(), firing.new_rows(), Collector::new(&set, table));
     let (mut old, mut new) = (Vec::new(), Vec::new());
-    while !collector.is_full() {
+    while !collector.gave_up {
         session::check_interrupts();
         let has_old = old_rows.as_mut().is_some_and(|rows| rows.read(&positions, &mut old));
         let has_new = new_rows.as_mut().is_some_and(|rows| rows.read(&positions, &mut new));
@@ -106,15 +107,15 @@ pub fn statement(firing: &Firing) -> Result<()> {
         }
         let is_unchanged = has_old && has_new && old == new && !reads_places;
         if has_old && !is_unchanged {
-            collector.add(true, &old);
+            collector.add(true, &old)?;
         }
         // Any change of its row brings an old violation back.
         if has_new && !(is_unchanged && set.stored.enforcement.validate) {
-            collector.add(false, &new);
+            collector.add(false, &new)?;
         }
     }
     drop((old_rows, new_rows));
-    collector.finish()?;
+    collector.flush()?;
     journal::queue_check()
 }
 
@@ -123,23 +124,20 @@ pub fn relation(set: &Set, table: usize, relation: Oid, lost: bool) -> Result<()
     if !set.has_literal(table, lost) || journal::has_overflowed(set) {
         return Ok(());
     }
-    let Some(name) = names::table_name(relation).filter(|_| !set.stored.enforcement.validate) else {
-        let unknown = || {
-            Error::Unsupported(format!("rule set \"{}\" cannot tell which rows this command removes", set.name()))
-                .hint("Drop the partition first, with DROP TABLE.")
-        };
-        return everything(set, unknown);
+    if set.stored.enforcement.validate {
+        journal::add(set, Content::Everything, 0);
+        return Ok(());
+    }
+    let unknown = || {
+        Error::Unsupported(format!("rule set \"{}\" cannot tell which rows this command removes", set.name()))
+            .hint("Drop the partition first, with DROP TABLE.")
     };
+    let name = names::table_name(relation).ok_or_else(unknown)?;
     let own = &set.tables[table];
     let columns: Vec<&str> = own.kept_columns().map(|column| column.quoted.as_str()).collect();
     let (_catalog, mut collector) = (catalog::enter(), Collector::new(set, table));
     Query::read(&format!("SELECT {} FROM ONLY {name}", columns.join(", ")))
         .expect(&own.kept_columns().map(|column| column.ty).collect::<Vec<_>>())
-        .each(|row| {
-            if !collector.is_full() {
-                collector.add(lost, row);
-            }
-            Ok(())
-        })?;
-    collector.finish()
+        .each(|row| collector.add(lost, row))?;
+    collector.flush()
 }

@@ -3,8 +3,8 @@
 //! Rules are stored as text. Before a command, each set is bound to learn what its names mean.
 //! After it, the text is written again with the new names, and bound once more as a check.
 
-mod partitions;
 mod rewrite;
+mod writes;
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -23,7 +23,7 @@ const MOST_NESTED: usize = 32;
 
 struct Started {
     command: Command,
-    sets: Vec<Rc<Set>>,
+    sets: Vec<(Rc<Set>, writes::Noted)>,
 }
 
 thread_local! {
@@ -44,7 +44,7 @@ pub fn quietly(sql: &str) -> Result<()> {
     crate::pg::query::Query::write(sql).run()
 }
 
-pub fn before(mut command: Command) -> Result<()> {
+pub fn before(command: Command) -> Result<()> {
     if QUIET.get() {
         return Ok(());
     }
@@ -52,9 +52,11 @@ pub fn before(mut command: Command) -> Result<()> {
     for (name, _) in cache::names()?.iter() {
         // A set that is broken already must not block the command that may mend it.
         let bind = || report::attempt(|| cache::get(name, Depth::Outline, |_| Ok(()))).ok().flatten();
-        sets.extend(cache::fresh(name, Depth::Outline).or_else(bind));
+        if let Some(set) = cache::fresh(name, Depth::Outline).or_else(bind) {
+            let noted = writes::before(&set, &command)?;
+            sets.push((set, noted));
+        }
     }
-    sets.iter().try_for_each(|set| partitions::before(set, &mut command))?;
     let _forgotten = STARTED.with(|started| {
         let mut started = started.borrow_mut();
         started.push(Started { command, sets });
@@ -78,11 +80,11 @@ pub fn after(identity: usize) -> Result<()> {
         }
     }
     let schema = command.rename.as_ref().map(follow_in_log).transpose()?.flatten();
-    for old in sets {
+    for (old, noted) in sets {
         let is_untouched = cache::fresh(old.name(), Depth::Outline).is_some_and(|now| Rc::ptr_eq(&now, &old));
         if command.alters || !is_untouched {
             rewrite::follow(&old, &command, schema)?;
-            partitions::after(&old, &command, !is_untouched)?;
+            writes::after(&old, &command, &noted, !is_untouched)?;
         }
     }
     if command.rename.is_some() {

@@ -70,7 +70,7 @@ pub fn follow(old: &Set, command: &Command, schema: Option<(&str, &str)>) -> Res
 fn lose(set: &Set, command: &Command, what: &str) -> Result<()> {
     let what = format!("{what} of rule set \"{}\"", set.name());
     if !command.cascades {
-        let error = Error::InUse(format!("cannot drop what {what} uses"));
+        let error = Error::InUse(format!("cannot drop this object because {what} uses it"));
         return Err(error.hint("Use CASCADE to drop the rule too, or change it with aic_define first."));
     }
     Report::new("00000", format!("drop cascades to {what}")).notice();

@@ -140,19 +140,25 @@ impl Grounder<'_> {
         Ok(true)
     }
 
+    pub(super) fn all_rows(&mut self, index: usize, relation: usize) -> Result<Vec<RowId>> {
+        let (table, mut rows) = (&self.set.tables[index], Vec::new());
+        table.require_all_rows(relation)?;
+        let text = format!("SELECT {} FROM {} t0", sql::row(table, 0), table.relations[relation].sql);
+        Query::read(&text).expect(&sql::row_types(table).collect::<Vec<_>>()).each(|row| {
+            let (place, values) = sql::split_row(row);
+            rows.push(self.rows.intern(index, place, values));
+            self.budget.tick()
+        })?;
+        Ok(rows)
+    }
+
     /// A weak repair may delete any row, and insert any that a negated literal spells out.
     fn reach_everything(&mut self) -> Result<()> {
         let set = self.set;
-        for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named && table.is_writable()) {
+        for (index, _) in set.tables.iter().enumerate().filter(|(_, table)| table.named && table.is_writable()) {
             let named = set.written().flat_map(|(_, rule)| &rule.literals).filter(|literal| literal.table == index);
             for relation in named.map(|literal| literal.relation).collect::<std::collections::BTreeSet<_>>() {
-                let text = format!("SELECT {} FROM {} t0", sql::row(table, 0), table.relations[relation].sql);
-                Query::read(&text).expect(&sql::row_types(table).collect::<Vec<_>>()).each(|row| {
-                    let (place, values) = sql::split_row(row);
-                    let row = self.rows.intern(index, place, values);
-                    self.deletion(row, true);
-                    self.budget.tick()
-                })?;
+                self.all_rows(index, relation)?.into_iter().for_each(|row| _ = self.deletion(row, true));
             }
         }
         set.written()

@@ -124,6 +124,11 @@ impl Grounder<'_> {
         {
             return false;
         }
+        self.can_coexist(rule, binding)
+    }
+
+    /// Whether the literals that have one stored row see it in versions that agree.
+    pub(super) fn can_coexist(&self, rule: &Rule, binding: &[RowId]) -> bool {
         let agree = |one: usize, other: usize| {
             let theirs = self.rows.updates(binding[other]);
             self.rows.updates(binding[one]).iter().all(|update| {
@@ -216,22 +221,25 @@ impl Grounder<'_> {
                 }
                 _ => None,
             },
-            Op::Update => {
-                let columns: SmallVec<[usize; 4]> = action.values.iter().map(|value| value.column).collect();
-                if self.rows.place(row).is_none()
-                    || self.rows.updates(row).iter().any(|&update| self.changes.touches(update, &columns))
-                {
-                    return Ok(None);
-                }
-                let changes = |cells: &Cells| {
-                    cells
-                        .iter()
-                        .any(|(column, value)| !table.columns[*column].identical(value, self.rows.value(row, *column)))
-                };
-                let Some(cells) = self.cells(table, &action.values, binding)?.filter(changes) else { return Ok(None) };
-                self.update(self.rows.base(row), &cells)?.map(|change| (Head::Does(change), cells))
-            }
+            Op::Update => self.offer_update(action, binding)?.map(|(change, cells)| (Head::Does(change), cells)),
         })
+    }
+
+    /// Proposes an action's update, unless it changes nothing, a proposed row or an updated cell.
+    pub(super) fn offer_update(&mut self, action: &Action, binding: &[RowId]) -> Result<Option<(ChangeId, Cells)>> {
+        let (row, columns) =
+            (binding[action.literal], action.values.iter().map(|value| value.column).collect::<SmallVec<[usize; 4]>>());
+        if self.rows.place(row).is_none()
+            || self.rows.updates(row).iter().any(|&update| self.changes.touches(update, &columns))
+        {
+            return Ok(None);
+        }
+        let table = self.rows.table(row);
+        let changes = |cells: &Cells| {
+            cells.iter().any(|(column, value)| !table.columns[*column].identical(value, self.rows.value(row, *column)))
+        };
+        let Some(cells) = self.cells(table, &action.values, binding)?.filter(changes) else { return Ok(None) };
+        Ok(self.update(self.rows.base(row), &cells)?.map(|change| (change, cells)))
     }
 
     /// The row with these values, if it can be stored and would match its literal.

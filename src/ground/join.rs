@@ -39,6 +39,26 @@ impl Grounder<'_> {
     /// Without `with_stored`, the other positive literals take no stored rows.
     pub(super) fn join(&mut self, index: usize, seed: usize, seeds: &[RowId], with_stored: bool) -> Result<Vec<RowId>> {
         let rule = &self.set.rules[index];
+        let mut bindings = self.join_positives(index, seed, seeds, with_stored)?;
+        for literal in rule.negatives() {
+            let step = route::absence(self.set, rule, literal);
+            if bindings.is_empty() || !self.lock(index, step, &bindings, literal == seed)? {
+                return Ok(Vec::new());
+            }
+            self.keep_absent(rule, step, &mut bindings)?;
+        }
+        Ok(bindings)
+    }
+
+    /// Like [`Self::join`], whatever matches the negated literals have.
+    pub(super) fn join_positives(
+        &mut self,
+        index: usize,
+        seed: usize,
+        seeds: &[RowId],
+        with_stored: bool,
+    ) -> Result<Vec<RowId>> {
+        let rule = &self.set.rules[index];
         let (route, width, negated) =
             (route::from(self.set, rule, seed), rule.literals.len(), rule.literals[seed].negated);
         if !with_stored && rule.positives().all(|literal| self.rows.unstored(rule.literals[literal].table).is_empty()) {
@@ -62,13 +82,6 @@ impl Grounder<'_> {
                 return Ok(Vec::new());
             }
             bindings = self.extend(rule, step, &bindings, with_stored)?;
-        }
-        for literal in rule.negatives() {
-            let step = route::absence(self.set, rule, literal);
-            if bindings.is_empty() || !self.lock(index, step, &bindings, literal == seed)? {
-                return Ok(Vec::new());
-            }
-            self.keep_absent(rule, step, &mut bindings)?;
         }
         Ok(bindings)
     }

@@ -10,6 +10,7 @@ mod first;
 mod groups;
 mod head;
 mod join;
+mod latent;
 mod lookup;
 mod program;
 mod resolve;
@@ -20,7 +21,7 @@ pub mod sql;
 
 use aic_engine::Semantics;
 use aic_language::Op;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 pub use changes::{Cells, Change, ChangeId, Changes, is_unknown};
 pub use groups::Group;
@@ -28,7 +29,6 @@ pub use head::{Head, Instance, Instances};
 pub use join::Locks;
 pub use program::{Ground, Source};
 pub use rows::{Kind, RowId, Rows};
-pub use seeds::Written;
 
 use crate::bind::{Origin, Set, within_rule};
 use crate::budget::Budget;
@@ -40,8 +40,10 @@ use crate::pg::runtime::Runtime;
 pub enum Reach {
     /// What heads offer.
     Heads,
-    /// Also what may be offered in a circle of support.
+    /// Also the deletions and insertions that may be offered in a circle of support.
     Circles,
+    /// Also such updates.
+    Founded,
     /// Whatever ends a violation.
     Ends,
     /// Every row of the rules' tables.
@@ -52,7 +54,8 @@ impl Reach {
     pub fn of(semantics: Semantics) -> Self {
         match semantics {
             Semantics::Normalized => Self::Heads,
-            Semantics::Justified | Semantics::Founded => Self::Circles,
+            Semantics::Justified => Self::Circles,
+            Semantics::Founded => Self::Founded,
             Semantics::Minimal => Self::Ends,
             _ => Self::Everything,
         }
@@ -66,6 +69,8 @@ struct News {
     appeared: Vec<RowId>,
     deleted: Vec<RowId>,
     updates: Vec<ChangeId>,
+    /// Stored rows whose latent updates are wanted.
+    asked: Vec<RowId>,
 }
 
 pub struct Grounder<'s> {
@@ -79,8 +84,11 @@ pub struct Grounder<'s> {
     pub groups: Vec<Group>,
     news: FxHashMap<usize, News>,
     round: u32,
-    /// By table and [`Op`], whether a change that no head offers is followed.
-    circular: std::cell::OnceCell<Vec<[bool; 3]>>,
+    circular: std::cell::OnceCell<FxHashMap<cycles::Node, usize>>,
+    latent: Vec<latent::Latent<'s>>,
+    asked: FxHashSet<RowId>,
+    /// The instances whose rows have been asked for their latent updates.
+    examined: Option<usize>,
     lookups: lookup::Lookups,
     pub runtime: Runtime,
 }
@@ -99,6 +107,9 @@ impl<'s> Grounder<'s> {
             news: FxHashMap::default(),
             round: 0,
             circular: Default::default(),
+            latent: Vec::new(),
+            asked: FxHashSet::default(),
+            examined: None,
             lookups: Default::default(),
             runtime: Runtime::default(),
         }
@@ -116,11 +127,15 @@ impl<'s> Grounder<'s> {
         self.instances.len() as u64 + self.groups.iter().map(Group::violations).sum::<u64>()
     }
 
+    fn is_circular(&self, node: cycles::Node) -> bool {
+        self.circular.get_or_init(|| cycles::circular(self.set)).contains_key(&node)
+    }
+
     fn follows_unoffered(&self, table: usize, op: Op) -> bool {
         self.set.tables[table].is_writable()
             && match self.reach {
                 Reach::Heads => false,
-                Reach::Circles => self.circular.get_or_init(|| cycles::circular(self.set))[table][op as usize],
+                Reach::Circles | Reach::Founded => self.is_circular((table, op, 0)),
                 Reach::Ends | Reach::Everything => true,
             }
     }
@@ -135,7 +150,11 @@ impl<'s> Grounder<'s> {
             let starts = if matches!(rule.origin, Origin::Unique { .. }) { 1 } else { rule.literals.len() };
             (0..starts).for_each(|literal| readers[rule.literals[literal].table].push((index, literal)));
         }
-        while !self.news.is_empty() {
+        loop {
+            self.ask_latent()?;
+            if self.news.is_empty() {
+                return Ok(());
+            }
             self.round += 1;
             self.budget.count(self.rows.len(), self.instances.len());
             std::mem::swap(&mut news, &mut self.news);
@@ -143,9 +162,9 @@ impl<'s> Grounder<'s> {
                 for &(rule, literal) in &readers[table] {
                     self.follow(rule, literal, &news)?;
                 }
+                self.follow_latent(table, &news.appeared, &news.asked)?;
             }
         }
-        Ok(())
     }
 
     /// Records the instances of one rule that have something new at one literal.

@@ -10,17 +10,6 @@ use crate::bind::{Rule, within_rule};
 use crate::error::Result;
 use crate::pg::Value;
 
-/// Rows are taken so many at a time, to bound the memory for their bindings.
-const CHUNK: usize = 1 << 16;
-
-/// Rows that came to a table or left it, with the values of its kept columns.
-#[derive(Clone, Copy)]
-pub struct Written<'a> {
-    pub table: usize,
-    pub lost: bool,
-    pub values: &'a [Value],
-}
-
 fn reads_places(rule: &Rule, literal: usize, live: usize) -> bool {
     rule.all_conditions()
         .flat_map(|condition| condition.expr.slots())
@@ -28,25 +17,34 @@ fn reads_places(rule: &Rule, literal: usize, live: usize) -> bool {
 }
 
 impl Grounder<'_> {
-    pub fn find_violations_of(&mut self, written: &[Written]) -> Result<()> {
-        for (index, table) in self.set.tables.iter().enumerate() {
-            for lost in [false, true] {
-                let batches = written.iter().filter(|batch| batch.table == index && batch.lost == lost);
-                let mut rows = batches.flat_map(|batch| batch.values.chunks_exact(table.kept.len().max(1))).peekable();
-                let is_virtual = table.kept_columns().any(|column| column.is_virtual);
-                while rows.peek().is_some() {
-                    let mut ghosts = Vec::new();
-                    for values in rows.by_ref().take(CHUNK) {
-                        self.budget.tick()?;
-                        let mut values = std::borrow::Cow::from(&values[..table.kept.len()]);
-                        if is_virtual {
-                            self.generate(table, values.to_mut(), |_| true)?;
-                        }
-                        ghosts.push(self.rows.add(index, Kind::Ghost, values.iter().cloned()));
-                    }
-                    self.start_from(index, lost, &ghosts)?;
-                }
+    /// `values` are the kept columns of rows that came to a table or, if `lost`, left it.
+    pub fn find_violations_of(&mut self, index: usize, lost: bool, values: &[Value]) -> Result<()> {
+        let (table, mut ghosts) = (&self.set.tables[index], Vec::new());
+        let is_virtual = table.kept_columns().any(|column| column.is_virtual);
+        for values in values.chunks_exact(table.kept.len().max(1)) {
+            self.budget.tick()?;
+            let mut values = std::borrow::Cow::from(&values[..table.kept.len()]);
+            if is_virtual {
+                self.generate(table, values.to_mut(), |_| true)?;
             }
+            ghosts.push(self.rows.add(index, Kind::Ghost, values.iter().cloned()));
+        }
+        if ghosts.is_empty() { Ok(()) } else { self.start_from(index, lost, &ghosts) }
+    }
+
+    /// Records the violations that another grounder has found under the same snapshot.
+    pub fn adopt_violations(&mut self, other: &Grounder) -> Result<()> {
+        for instance in other.instances.iter() {
+            let mut binding = instance.binding.to_vec();
+            for literal in self.set.rules[instance.rule].positives() {
+                let (rows, row) = (&other.rows, binding[literal]);
+                binding[literal] = self.rows.intern(
+                    rows.table_index(row),
+                    rows.place(row).unwrap_or_default(),
+                    &mut rows.values(row).to_vec(),
+                );
+            }
+            self.record_all(instance.rule, &binding)?;
         }
         Ok(())
     }

@@ -17,11 +17,13 @@ pub struct Command {
     pub cascades: bool,
     /// The tables that a `DROP TABLE` names.
     pub dropped_tables: Vec<Oid>,
-    /// The dropped tables whose rows were noted before the command.
-    pub noted: Vec<Oid>,
     pub drops_owned: bool,
+    /// The table of an `ALTER TABLE`.
+    pub altered: Oid,
     /// Whether it changes the type of a column, and so perhaps its values.
     pub converts: bool,
+    /// Whether it does so with `USING`.
+    pub computes: bool,
     pub rename: Option<Rename>,
 }
 
@@ -80,8 +82,12 @@ impl Command {
                         (true, (*tree.cast::<pg_sys::DropOwnedStmt>()).behavior == DROP_CASCADE);
                 }
                 NodeTag::T_AlterTableStmt => {
+                    command.altered = find((*tree.cast::<pg_sys::AlterTableStmt>()).relation);
                     for part in list_items::<pg_sys::AlterTableCmd>((*tree.cast::<pg_sys::AlterTableStmt>()).cmds) {
-                        command.converts |= (*part).subtype == pg_sys::AlterTableType::AT_AlterColumnType;
+                        if (*part).subtype == pg_sys::AlterTableType::AT_AlterColumnType {
+                            command.converts = true;
+                            command.computes |= !(*(*part).def.cast::<pg_sys::ColumnDef>()).raw_default.is_null();
+                        }
                         if (*part).subtype == pg_sys::AlterTableType::AT_DropColumn {
                             command.drops = true;
                             command.cascades |= (*part).behavior == DROP_CASCADE;

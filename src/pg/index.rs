@@ -298,3 +298,18 @@ impl Key {
         }
     }
 }
+
+/// Whether the transaction's own snapshot shows the rows at these places.
+pub fn are_visible_to_transaction(places: impl Iterator<Item = Place>) -> Result<bool> {
+    let (_snapshot, mut open) = (super::session::Snapshot::of_transaction(), None::<(u32, Heap)>);
+    for place in places {
+        super::session::check_interrupts();
+        if open.as_ref().is_none_or(|open| open.0 != place.table) {
+            open = Some((place.table, Heap::open(place.table.into(), [])?));
+        }
+        if !open.as_ref().is_some_and(|open| open.1.fetch(place)) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

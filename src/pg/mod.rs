@@ -18,6 +18,7 @@ pub mod query;
 pub mod report;
 pub mod runtime;
 pub mod session;
+pub mod spill;
 pub mod text;
 pub mod tree;
 pub mod trigger;

@@ -45,6 +45,13 @@ impl Report {
         self.context = Some(self.context.take().map_or_else(|| line.into(), |c| format!("{c}\n{line}")));
     }
 
+    /// Adds a line to the context, unless the message says as much.
+    pub fn name(&mut self, subject: &str) {
+        if !self.message.contains(subject) {
+            self.add_context(subject);
+        }
+    }
+
     pub fn notice(&self) {
         unsafe { pg_sys::ThrowErrorData(self.to_c(pg_sys::NOTICE)) }
     }

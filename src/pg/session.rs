@@ -99,6 +99,12 @@ impl Snapshot {
         }
         Self(())
     }
+
+    /// What a statement of the transaction would see.
+    pub fn of_transaction() -> Self {
+        unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot()) };
+        Self(())
+    }
 }
 
 impl Drop for Snapshot {

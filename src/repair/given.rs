@@ -14,6 +14,9 @@ use crate::pg::{Oid, Value, names, report, session};
 
 pub fn parse(json: &Value) -> Result<Document> {
     let text = crate::pg::Type::plain(crate::pg::types::JSONB).output(json);
+    if !text.starts_with('{') {
+        return Err(Error::BadArgument("invalid repair document: it is not a JSON object".into()));
+    }
     Budget::new().reserve(2 * text.len())?;
     Ok(aic_language::document::parse(&text, &session::check_interrupts)?)
 }
@@ -81,7 +84,7 @@ fn foreign(action: &Action, problem: &str) -> Foreign {
         describe::some(values.iter().map(|(name, json)| format!("{} = {:.60}", names::quote(name), json.get())))
     };
     let set = if action.op == Op::Update { format!(" set {}", shown(&action.set)) } else { String::new() };
-    Foreign(format!("{} {}({}){set}: {problem}", action.op.name(), action.table, shown(&action.row)))
+    Foreign(format!("cannot {} {}({}){set}: {problem}", action.op.name(), action.table, shown(&action.row)))
 }
 
 /// Grounds ever more widely, up to `widest`, until every action of the document is an atom.
@@ -113,7 +116,7 @@ pub fn read<'s>(
         };
         wanted.push(report::amend(read, |report| report.add_context(&format!("action {number} of the repair")))?);
     }
-    let mut reaches = [Reach::Circles, Reach::Ends, Reach::Everything]
+    let mut reaches = [Reach::Circles, Reach::Founded, Reach::Ends, Reach::Everything]
         .into_iter()
         .filter(|&reach| reach <= widest.max(Reach::Circles))
         .peekable();

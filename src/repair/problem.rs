@@ -38,7 +38,7 @@ impl Diagnosis {
         let Grounder { set, budget, .. } = solved.ground.grounder;
         let mut known = Vec::new();
         for (reach, all) in
-            [(Reach::Circles, &Semantics::STRICTEST_FIRST[..3]), (Reach::Ends, &Semantics::STRICTEST_FIRST[3..])]
+            [(Reach::Founded, &Semantics::STRICTEST_FIRST[..3]), (Reach::Ends, &Semantics::STRICTEST_FIRST[3..])]
         {
             let learn = || {
                 let ground = Grounder::ground(set, budget, reach)?;
@@ -59,6 +59,9 @@ impl Diagnosis {
 
     fn advice(&self, is_free: impl Fn(&FxHashSet<Identity>) -> bool) -> (Option<Semantics>, String) {
         match self.0.iter().find(|known| is_free(&known.1)) {
+            Some((Semantics::Minimal, _)) => {
+                (Some(Semantics::Minimal), "Only minimal has a repair, and it ignores what the heads offer.".into())
+            }
             Some((semantics, _)) => {
                 (Some(*semantics), format!("The strictest semantics that has a repair is {}.", semantics.name()))
             }
