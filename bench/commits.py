@@ -22,7 +22,8 @@ VIOLATIONS = [
 def enforce(db: Connection, mode: str) -> None:
     if mode in AIC_MODES:
         harness.define_rules(db, WORKLOADS / "orphans/rules.aic")
-        db.execute("SELECT aic_enforce(%s, %s)", [RULE_SET, mode])
+        # An order without a customer has two repairs of one action each.
+        db.execute("SELECT aic_enforce(%s, %s, on_tie => 'first')", [RULE_SET, mode])
     elif mode != "none":
         db.execute((WORKLOADS / f"commit/{mode}.sql").read_text())
 

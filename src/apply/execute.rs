@@ -9,7 +9,8 @@ use crate::error::{Error, Result};
 use crate::pg::query::{Batch, Query};
 use crate::pg::report::{self, Report};
 use crate::pg::runtime::Runtime;
-use crate::pg::{Oid, Type, Value, index, session, trigger, types};
+use crate::pg::session::Snapshot;
+use crate::pg::{Oid, Place, Type, Value, index, session, trigger, types};
 use crate::repair::values;
 
 /// A longer line of updates that wait for each other takes several statements.
@@ -39,16 +40,24 @@ pub fn execute(set: &Set, plan: &Plan, occasion: Occasion) -> Result<Applied> {
     if session::keeps_snapshot() {
         // The plan was made from the latest rows, but the statements see the transaction's snapshot.
         let stored = steps.iter().filter(|(step, _)| step.op != Op::Insert && !set.tables[step.table].is_foreign);
-        if !index::are_visible_to_transaction(stored.flat_map(|(_, items)| items.iter().map(|item| item.place)))? {
+        if !index::are_visible(
+            Snapshot::of_transaction,
+            stored.flat_map(|(_, items)| items.iter().map(|item| item.place)),
+        )? {
             return Err(Error::Concurrent);
         }
     }
     set.run_writing(|| {
+        let mut exposed = Vec::new();
         let mut statements =
             steps.chunk_by(|a, b| a.0.late == b.0.late).flat_map(|steps| steps.chunks(STEPS_IN_A_STATEMENT));
         statements.try_for_each(|steps| {
-            report::amend(|| statement(set, steps, &mut actions), |report| translate(report, occasion))
+            report::amend(|| statement(set, steps, &mut actions, &mut exposed), |report| translate(report, occasion))
         })?;
+        if !index::are_visible(Snapshot::latest, exposed.into_iter())? {
+            let error = Error::Stale("no order of the changes works, so nothing was changed".into());
+            return Err(error.detail("The action of a foreign key would change a row that was just written."));
+        }
         if occasion == Occasion::Call { refuse_deferred_code(set, caller) } else { Ok(()) }
     })?;
     steps.iter().for_each(|(step, items)| counts[step.op as usize] += items.len() as i64);
@@ -130,8 +139,10 @@ fn batch(number: usize, table: &Table, step: &Step, items: &[Item]) -> Batch {
 /// The step as a query that returns each item's number and its whole row.
 fn step_sql(number: usize, table: &Table, step: &Step) -> (String, Option<String>) {
     let (name, batch) = (table.sql(), format!("batch{number} b"));
-    let (at_place, row) =
-        ("WHERE t.ctid OPERATOR(pg_catalog.=) b.c2 AND t.tableoid OPERATOR(pg_catalog.=) b.c1", "ROW(t.*)");
+    let (at_place, row) = (
+        "WHERE t.ctid OPERATOR(pg_catalog.=) b.c2 AND t.tableoid OPERATOR(pg_catalog.=) b.c1",
+        "ROW(t.*), t.tableoid, t.ctid",
+    );
     let list = |each: &dyn Fn(&str, usize) -> String| {
         step.columns
             .iter()
@@ -166,7 +177,15 @@ fn step_sql(number: usize, table: &Table, step: &Step) -> (String, Option<String
     }
 }
 
-fn statement(set: &Set, steps: &[(&Step, &Vec<Item>)], actions: &mut Actions) -> Result<()> {
+/// Whether only the action of a foreign key could change a row of this table once it is written.
+fn is_exposed(set: &Set, table: usize) -> bool {
+    set.cascades_to(table) && !set.tables.iter().any(|table| table.has_triggers || table.is_foreign)
+}
+
+/// Runs some steps. `exposed` gets the places of the new rows that must be seen to stay as written.
+fn statement(set: &Set, steps: &[(&Step, &Vec<Item>)], actions: &mut Actions, exposed: &mut Vec<Place>) -> Result<()> {
+    let is_watched: Vec<bool> =
+        steps.iter().map(|(step, _)| step.op != Op::Delete && is_exposed(set, step.table)).collect();
     let (mut batches, mut writes, mut reads) = (Vec::new(), Vec::new(), Vec::new());
     for (number, (step, items)) in steps.iter().enumerate() {
         let table = &set.tables[step.table];
@@ -205,6 +224,7 @@ fn statement(set: &Set, steps: &[(&Step, &Vec<Item>)], actions: &mut Actions) ->
                 Op::Update => (old_rows.get_mut(at).map(std::mem::take).unwrap_or_default(), json),
             };
             actions.add(step.op, table.sql(), item.rule.map(|rule| set.rules[rule as usize].name.as_str()), old, new);
+            exposed.extend(is_watched[number].then(|| Place::from_values(&returned[4], &returned[5])));
             done[number] += 1;
             Ok(())
         },

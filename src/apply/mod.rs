@@ -10,7 +10,7 @@ use aic_language::document::Document;
 pub use execute::{Applied, Occasion, execute};
 pub use plan::Plan;
 
-use crate::bind::{Origin, Set};
+use crate::bind::Set;
 use crate::budget::Budget;
 use crate::catalog::sets;
 use crate::error::{Error, Result};
@@ -22,13 +22,7 @@ use crate::repair::{self, Fallback, Solved, describe, given, problem};
 
 /// Makes other writers of the set's tables wait, and of those that its keys cascade to.
 pub fn lock_tables(set: &Set) {
-    let cascades = |table: usize| {
-        set.rules.iter().any(|rule| {
-            rule.origin != Origin::Written
-                && rule.actions.iter().any(|action| rule.literals[action.literal].table == table)
-        })
-    };
-    let tables = set.tables.iter().enumerate().filter(|(index, table)| table.named || cascades(*index));
+    let tables = set.tables.iter().enumerate().filter(|(index, table)| table.named || set.cascades_to(*index));
     let mut relations: Vec<Oid> = tables.flat_map(|(_, table)| table.all_relations()).collect();
     relations.sort_by_key(|oid| oid.to_u32());
     relations.into_iter().for_each(lock::table_writers);

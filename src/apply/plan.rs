@@ -189,39 +189,41 @@ impl Choice<'_, '_> {
             .hint("Make the constraint DEFERRABLE."))
     }
 
-    /// The rows that come to refer to a replaced key that has an action, and those that may refer to them.
+    /// The rows that come to refer to a replaced key that has an action, and those that need them as parents.
     fn late(&self) -> FxHashSet<RowId> {
-        let grounder = &self.ground.grounder;
-        let (mut late, mut tables, mut references) = (FxHashSet::default(), FxHashSet::default(), Vec::new());
-        for instance in self.ground.instances().iter() {
-            let rule = &grounder.set.rules[instance.rule];
-            if let Origin::ForeignKey { on_delete, on_update } = rule.origin
-                && self.makes(instance, 0)
+        let (ground, grounder) = (self.ground, &self.ground.grounder);
+        let is_deleted = |row: RowId| grounder.rows.change(row).is_some_and(|deletion| self.has(deletion));
+        let waits = |instance: &Instance| {
+            let Origin::ForeignKey { on_delete, on_update } = grounder.set.rules[instance.rule].origin else {
+                return false;
+            };
+            let acts =
+                |&parent: &RowId| if is_deleted(parent) { on_delete } else { on_update && self.is_updated(parent) };
+            self.makes(*instance, 0) && ground.instances().members(instance.binding[1]).iter().any(acts)
+        };
+        let mut pending: Vec<RowId> =
+            ground.instances().iter().filter(waits).map(|instance| grounder.rows.base(instance.binding[0])).collect();
+        let mut children = FxHashMap::<RowId, Vec<RowId>>::default();
+        for id in (0..ground.program.rule_count() as u32).take_while(|_| !pending.is_empty()) {
+            if let (Source::Instance(index), RuleView::Rule { when, .. }) = (ground.source(id), ground.program.rule(id))
+                && ground.rule(id).is_some_and(|rule| matches!(rule.origin, Origin::ForeignKey { .. }))
+                && self.makes(ground.instance(index), 0)
             {
-                let is_deleted = |row: RowId| grounder.rows.change(row).is_some_and(|deletion| self.has(deletion));
-                let acts =
-                    self.ground.instances().members(instance.binding[1]).iter().any(|&parent| {
-                        if is_deleted(parent) { on_delete } else { on_update && self.is_updated(parent) }
-                    });
-                references.push((
-                    grounder.rows.base(instance.binding[0]),
-                    rule.literals[0].table,
-                    rule.literals[1].table,
-                    acts,
-                ));
-            }
-        }
-        loop {
-            let known = late.len();
-            for &(row, child, parent, acts) in &references {
-                if acts || tables.contains(&parent) {
-                    _ = (late.insert(row), tables.insert(child));
+                // A change that ends the key's violation gives the child its parent.
+                for lit in when.concat().into_iter().filter(|lit| !lit.is_flip() && self.chosen[lit.atom() as usize]) {
+                    children
+                        .entry(ground.change(lit.atom()).row)
+                        .or_default()
+                        .push(grounder.rows.base(ground.instance(index).binding[0]));
                 }
             }
-            if late.len() == known {
-                return late;
-            }
         }
+        let mut late = FxHashSet::default();
+        while let Some(row) = pending.pop() {
+            late.insert(row);
+            pending.extend(children.remove(&row).unwrap_or_default());
+        }
+        late
     }
 
     fn violations_left(&self) -> u64 {

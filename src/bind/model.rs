@@ -51,6 +51,12 @@ impl Set {
         self.tables.iter().position(|table| table.all_relations().any(|own| own == relation))
     }
 
+    /// Whether the action of some foreign key changes a table.
+    pub fn cascades_to(&self, table: usize) -> bool {
+        let mut native = self.rules.iter().filter(|rule| rule.origin != Origin::Written);
+        native.any(|rule| rule.actions.iter().any(|action| rule.literals[action.literal].table == table))
+    }
+
     /// Whether a written rule has a literal of this sign on a table.
     pub fn has_literal(&self, table: usize, negated: bool) -> bool {
         self.written()

@@ -174,6 +174,16 @@ impl Grounder<'_> {
         Ok(true)
     }
 
+    /// Whether a new row would get this value without being given it.
+    pub fn is_default(&self, table: &Table, (column, value): &(usize, Value)) -> bool {
+        match &table.columns[*column].fallback {
+            Fallback::Null => value.is_null(),
+            Fallback::Default(default) => assigned(&self.runtime, default, |_| &Value::Null)
+                .is_ok_and(|own| own.is_some_and(|own| table.columns[*column].identical(&own, value))),
+            _ => false,
+        }
+    }
+
     /// The kept values of a new row with these cells, unless it could not be stored.
     pub fn complete(&self, table: &Table, cells: &[(usize, Value)]) -> Result<Option<Vec<Value>>> {
         let mut values = vec![Value::Null; table.kept.len()];

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, ScanDirection::ForwardScanDirection};
 
 use super::memory::Context;
 use super::runtime::{Method, Runtime};
+use super::session::Snapshot;
 use super::{Oid, Place, Type, Value, attributes, unless_failing, value};
 use crate::error::{Error, Result};
 
@@ -299,9 +300,9 @@ impl Key {
     }
 }
 
-/// Whether the transaction's own snapshot shows the rows at these places.
-pub fn are_visible_to_transaction(places: impl Iterator<Item = Place>) -> Result<bool> {
-    let (_snapshot, mut open) = (super::session::Snapshot::of_transaction(), None::<(u32, Heap)>);
+/// Whether a snapshot shows the rows at these places.
+pub fn are_visible(snapshot: fn() -> Snapshot, places: impl Iterator<Item = Place>) -> Result<bool> {
+    let (_snapshot, mut open) = (snapshot(), None::<(u32, Heap)>);
     for place in places {
         super::session::check_interrupts();
         if open.as_ref().is_none_or(|open| open.0 != place.table) {

@@ -216,7 +216,9 @@ fn changes(
                     .find(|update| !taken.contains(update) && is_free(&grounder.changes[*update].row))
                     .or_else(|| updates().next())
             }
-            Op::Insert if row.iter().any(|cell| !own.telling.contains(&cell.0)) => None,
+            Op::Insert if row.iter().any(|cell| !own.telling.contains(&cell.0) && !grounder.is_default(own, cell)) => {
+                None
+            }
             Op::Insert => grounder.complete(own, row)?.and_then(|values| grounder.find_insertion(*table, &values)),
         };
         match change {
