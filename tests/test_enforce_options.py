@@ -97,7 +97,7 @@ def test_triggers_are_removed(db: Connection, call: str) -> None:
 
 
 def test_sets_with_awkward_names_keep_their_own_triggers(db: Connection) -> None:
-    names = ["x" * 70 + "1", "x" * 70 + "2", "It's \"é\" \\", "shop_insert"]
+    names = ["x" * 70 + "1", "x" * 70 + "2", 'It\'s "é" \\', "shop_insert"]
     for number, name in enumerate(names):
         db.enforce(name, f"orders o WHERE o.id = {number} => DELETE o")
     db.execute("SELECT aic_drop(%s)", (names[0],))

@@ -1,0 +1,181 @@
+"""Comments, function labels, NULL arguments, hostile sizes and memory over time."""
+
+import os
+
+import psycopg
+import pytest
+
+from servers import Connection
+
+MEMBERS = """
+    SELECT classid, objid FROM pg_depend
+    WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_aic')"""
+WRITERS = {"aic_define", "aic_drop", "aic_enforce", "aic_apply", "aic_apply_best", "aic_undo"}
+PURE = {"aic_solve", "aic_rewrite"}
+DOCUMENT = """'{"rule_set": "shop", "semantics": "justified", "actions": []}'"""
+# Valid arguments. With a star, NULL is valid too.
+CALLS = {
+    "aic_define": ["'s'", "'orders o'"],
+    "aic_drop": ["'none'", "true"],
+    "aic_import_constraints": ["'orders'::regclass"],
+    "aic_audit": ["*'shop'"],
+    "aic_violations": ["'shop'", "*1"],
+    "aic_queries": ["'shop'"],
+    "aic_ground": ["'shop'", "'founded'"],
+    "aic_repairs": ["'shop'", "'founded'", "*1"],
+    "aic_actions": ["*" + DOCUMENT],
+    "aic_apply": [DOCUMENT],
+    "aic_apply_best": ["'shop'", "'founded'", "false"],
+    "aic_undo": ["1"],
+    "aic_conflicts": ["'shop'", "'founded'", "*1"],
+    "aic_count_repairs": ["'shop'", "'founded'"],
+    "aic_check": [DOCUMENT],
+    "aic_explain": [DOCUMENT, "'text'"],
+    "aic_certain": ["*NULL::orders", "'shop'", "'founded'"],
+    "aic_possible": ["*NULL::orders", "'shop'", "'founded'"],
+    "aic_solve": ["'{a}'", "'a -> -a.'", "'founded'", "*1"],
+    "aic_rewrite": ["'a -> -a.'", "'shifted'", "'{a}'"],
+    "aic_enforce": ["'shop'", "'repair'", "'founded'", "'first'", "*1", "true"],
+}
+
+
+def test_every_function_and_table_has_a_comment(db: Connection) -> None:
+    described = db.rows(f"""
+        SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name)
+        FROM ({MEMBERS}) members WHERE classid IN ('pg_proc'::regclass, 'pg_class'::regclass)""")
+    assert len(described) > len(CALLS)
+    assert [name for name, comment in described if not comment] == []
+
+
+def test_volatility_and_parallel_safety(db: Connection) -> None:
+    functions = db.rows("""
+        SELECT proname, provolatile, proparallel, prosecdef, proleakproof
+        FROM pg_proc WHERE pronamespace = 'public'::regnamespace""")
+    assert {name for name, *_ in functions} == set(CALLS)
+    for name, volatility, parallel, *dangers in functions:
+        assert volatility == ("v" if name in WRITERS else "i" if name == "aic_rewrite" else "s")
+        assert parallel == ("s" if name in PURE else "u"), name
+        assert dangers == [False, False], name
+
+
+def test_parallel_safe_functions_run_in_a_worker(db: Connection) -> None:
+    setting = "debug_parallel_query" if db.info.server_version >= 160000 else "force_parallel_mode"
+    db.execute(f"SET {setting} = on; CREATE TABLE p AS SELECT 'a -> -a.' AS program")
+    query = "SELECT aic_solve('{a}', aic_rewrite(program, 'normalized')) FROM p"
+    assert db.column("EXPLAIN " + query)[0].startswith("Gather")
+    assert db.value(query) == ["-a"]
+
+
+def test_null_is_meant_or_refused(enforced_shop: Connection) -> None:
+    for name, arguments in CALLS.items():
+        for at, argument in enumerate(arguments):
+            values = [each.lstrip("*") for each in arguments]
+            values[at] = argument.lstrip("*") if "NULL" in argument else "NULL"
+            call = f"SELECT * FROM {name}({', '.join(values)})"
+            if argument.startswith("*"):
+                enforced_shop.execute(call)
+            else:
+                enforced_shop.fails("22023", call)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "aic_solve('{a,NULL}', 'a -> -a.')",
+        "aic_rewrite('a -> -a.', 'shifted', '{NULL}')",
+        "aic_import_constraints(VARIADIC NULL::regclass[])",
+        "aic_apply('null')",
+        "aic_certain(NULL::int, 'shop')",
+        "aic_repairs('shop', max_repairs => -1)",
+        "aic_define('', 'orders o')",
+        "aic_define(repeat('x', 100000), 'orders o')",
+    ],
+)
+def test_odd_arguments(enforced_shop: Connection, call: str) -> None:
+    enforced_shop.fails("22023", f"SELECT {call}")
+
+
+def nested(before: str, middle: str, after: str, depth: int) -> str:
+    return f"repeat('{before}', {depth}) || '{middle}' || repeat('{after}', {depth})"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "aic_define('s', 'orders o' || repeat(' ', 17 << 20))",
+        "aic_define('s', (SELECT string_agg('orders o' || n, ',') FROM generate_series(1, 65) n))",
+        "aic_solve('{}', repeat(' ', 65 << 20))",
+        "aic_rewrite(repeat(' ', 65 << 20), 'normalized')",
+    ],
+)
+def test_input_past_a_stated_limit(enforced_shop: Connection, call: str) -> None:
+    enforced_shop.fails("54000", f"SELECT {call}")
+
+
+@pytest.mark.parametrize("depth", [500, 4000, 200_000])
+def test_deep_nesting_is_answered_or_refused(enforced_shop: Connection, depth: int) -> None:
+    db = enforced_shop
+    db.execute("CREATE TABLE docs (id int, doc jsonb); INSERT INTO docs VALUES (1, '1')")
+    shapes = [
+        ("(", "o.id = 1", ")"),
+        ("NOT ", "o.id = 1", ""),
+        ("o.id + ", "1 = 1", ""),
+        ("o.id = 0 OR ", "o.id = 1", ""),
+        ("(o.id > 0 AND ", "true", ")"),
+        ("coalesce(", "o.id = 1", ")"),
+        ("CASE WHEN o.id > 0 THEN ", "true", " END"),
+        ("/*", "", "*/"),
+    ]
+    rules = [f"'docs o WHERE ' || {nested(*shape, depth)} || ' => DELETE o'" for shape in shapes]
+    value = nested("[", "1", "]", depth)
+    head = """{"rule_set": "shop", "semantics": "weak", "actions": [{"op": "delete", """
+    document = f"""('{head}"table": "orders", "row": {{"id": ' || {value} || '}}}}]}}')::jsonb"""
+    calls = [
+        *(f"SELECT aic_define('s', {rule}); SELECT aic_repairs('s')" for rule in rules),
+        f"SELECT aic_solve('{{}}', {nested('p(', 'a', ')', depth)} || ' -> false.')",
+        *(f"SELECT aic_{name}({document})" for name in ("apply", "check", "explain", "actions")),
+        f"""UPDATE docs SET doc = ({value})::jsonb; SELECT aic_define('s', 'docs o => DELETE o');
+            SELECT aic_violations('s') IS NULL; SELECT aic_apply(aic_repairs('s'));
+            SELECT aic_undo(max(id)) FROM aic_log""",
+    ]
+    for call in calls:
+        try:
+            db.execute(call)
+        except psycopg.Error as error:
+            assert str(error.sqlstate)[:2] in ("22", "42", "54", "55"), f"{call}: {error}"
+    db.execute("DELETE FROM customers WHERE id = 1")
+    assert db.ids() == [2, 20, 200]
+
+
+CAUGHT = "BEGIN {}; EXCEPTION WHEN OTHERS THEN NULL; END"
+WORK = {
+    "clean commits": "UPDATE orders SET customer_id = 1 + n % 2 WHERE id = 10",
+    "repaired commits": "INSERT INTO orders VALUES (30, n + 2); DELETE FROM aic_log",
+    "listings": "PERFORM aic_audit(), aic_explain(aic_repairs('dirty')), aic_conflicts('dirty')",
+    "solving": "PERFORM aic_solve('{a,b}', 'a, b -> -a | -b.')",
+    "definitions": "PERFORM aic_define('s', 'lines l WHERE l.id = ' || n), aic_repairs('s')",
+    "applying": "PERFORM aic_undo(log_id) FROM aic_apply_best('dirty'); DELETE FROM aic_log",
+    "errors": CAUGHT.format("PERFORM aic_define('s', 'lines l WHERE l.id = l.none')")
+    + ";"
+    + CAUGHT.format("PERFORM aic_audit('fails')"),
+    "failed checks": CAUGHT.format("INSERT INTO orders VALUES (-1); SET CONSTRAINTS ALL IMMEDIATE"),
+}
+
+
+@pytest.mark.parametrize("work", WORK)
+def test_memory_stays_level(enforced_shop: Connection, work: str) -> None:
+    """AIC_CALLS makes the run longer. The growth that it allows stays the same."""
+    db, calls = enforced_shop, int(os.environ.get("AIC_CALLS", "500"))
+    db.enforce("positive", "orders o WHERE o.id < 0", "reject")
+    db.execute("""
+        SELECT aic_define('dirty', 'lines l WHERE l.id = 100 => DELETE l');
+        SELECT aic_define('fails', 'lines l WHERE 1 / (l.id - 100) = 1');
+        SET client_min_messages = error""")
+
+    def memory_after(calls: int) -> int:
+        for _ in range(calls // 100):
+            db.execute(f"DO $$ BEGIN FOR n IN 1..100 LOOP {WORK[work]}; COMMIT; END LOOP; END $$")
+        return db.memory()
+
+    warm = memory_after(200)
+    assert memory_after(calls) - warm < 512
