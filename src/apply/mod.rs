@@ -17,12 +17,15 @@ use crate::error::{Error, Result};
 use crate::ground::{Grounder, Reach};
 use crate::pg::report::Report;
 use crate::pg::session::Snapshot;
-use crate::pg::{Oid, lock};
+use crate::pg::{Oid, lock, names};
 use crate::repair::{self, Fallback, Solved, describe, given, problem};
 
 /// Makes other writers of the set's tables wait, and of those that its keys cascade to.
 pub fn lock_tables(set: &Set) {
     let tables = set.tables.iter().enumerate().filter(|(index, table)| table.named || set.cascades_to(*index));
+    // A table that the owner may not read fails the grounding, and must not be locked for it.
+    let tables =
+        tables.filter(|(_, table)| table.relations.iter().any(|own| names::may_read(set.stored.owner(), own.oid)));
     let mut relations: Vec<Oid> = tables.flat_map(|(_, table)| table.all_relations()).collect();
     relations.sort_by_key(|oid| oid.to_u32());
     relations.into_iter().for_each(lock::table_writers);

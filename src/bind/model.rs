@@ -51,6 +51,18 @@ impl Set {
         self.tables.iter().position(|table| table.all_relations().any(|own| own == relation))
     }
 
+    /// The functions, operators and domains that the written statements run.
+    pub fn calls(&self) -> FxHashSet<Oid> {
+        let conditions = self.written().flat_map(|(_, rule)| rule.all_conditions()).map(|condition| &condition.expr);
+        let values = self
+            .written()
+            .flat_map(|(_, rule)| &rule.actions)
+            .flat_map(|action| &action.values)
+            .map(|value| &value.value);
+        let costs = self.tables.iter().flat_map(|table| table.costs.iter().flatten());
+        conditions.chain(values).chain(costs).flat_map(Expr::calls).collect()
+    }
+
     /// Whether the action of some foreign key changes a table.
     pub fn cascades_to(&self, table: usize) -> bool {
         let mut native = self.rules.iter().filter(|rule| rule.origin != Origin::Written);

@@ -7,12 +7,16 @@ use crate::error::{Error, Result};
 use crate::pg::ddl::Command;
 use crate::pg::report::{self, Report};
 
-fn trial(stored: &Stored) -> Result<()> {
-    report::attempt(|| bind::stored(stored.clone(), Depth::Outline).map(drop))
-}
-
 pub fn follow(old: &Set, command: &Command, schema: Option<(&str, &str)>) -> Result<()> {
-    let source = old.stored.source();
+    let (source, calls) = (old.stored.source(), old.calls());
+    let trial = |stored: &Stored| {
+        let set = report::attempt(|| bind::stored(stored.clone(), Depth::Outline))?;
+        // Otherwise whoever may create a function could have it run as the set's owner.
+        if command.converts || set.calls().is_subset(&calls) {
+            return Ok(());
+        }
+        Err(Error::InUse("a name in its rules would come to mean another function, operator or type".into()))
+    };
     let Some(current) = sets::load(old.name())?.filter(|current| current.source() == source) else { return Ok(()) };
     let Statements { rules, costs } = bind::statements(&bind::parse(&source)?, &old.mentions, schema);
     let mut new = current.clone();

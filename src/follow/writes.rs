@@ -50,6 +50,16 @@ fn violations(set: &Set) -> Result<u64> {
 
 pub fn before(old: &Set, command: &Command) -> Result<Noted> {
     let mut noted = Noted::default();
+    let is_needed = old.table_of(command.altered).is_some_and(|table| old.has_literal(table, true));
+    if old.stored.is_enforced() && command.detaches_concurrently && is_needed {
+        let error = Error::Unsupported(format!(
+            "cannot detach concurrently from a table that rule set \"{}\" needs rows of",
+            old.name()
+        ));
+        return Err(error
+            .detail("The rows would be gone before the rules are checked.")
+            .hint("Leave out CONCURRENTLY."));
+    }
     if !old.stored.is_enforced() || old.stored.enforcement.validate {
         return Ok(noted);
     }

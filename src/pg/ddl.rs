@@ -24,6 +24,8 @@ pub struct Command {
     pub converts: bool,
     /// Whether it does so with `USING`.
     pub computes: bool,
+    /// Whether it detaches a partition in several transactions.
+    pub detaches_concurrently: bool,
     pub rename: Option<Rename>,
 }
 
@@ -84,6 +86,8 @@ impl Command {
                 NodeTag::T_AlterTableStmt => {
                     command.altered = find((*tree.cast::<pg_sys::AlterTableStmt>()).relation);
                     for part in list_items::<pg_sys::AlterTableCmd>((*tree.cast::<pg_sys::AlterTableStmt>()).cmds) {
+                        command.detaches_concurrently |= (*part).subtype == pg_sys::AlterTableType::AT_DetachPartition
+                            && (*(*part).def.cast::<pg_sys::PartitionCmd>()).concurrent;
                         if (*part).subtype == pg_sys::AlterTableType::AT_AlterColumnType {
                             command.converts = true;
                             command.computes |= !(*(*part).def.cast::<pg_sys::ColumnDef>()).raw_default.is_null();
@@ -116,17 +120,14 @@ unsafe fn rename(statement: &pg_sys::RenameStmt) -> Option<Rename> {
             pg_sys::ObjectType::OBJECT_COLUMN => {
                 Some(Rename::Column { table: find(statement.relation), old: old?, new: new? })
             }
-            pg_sys::ObjectType::OBJECT_TABLE | pg_sys::ObjectType::OBJECT_FOREIGN_TABLE => {
-                moved_table(statement.relation)
-            }
-            _ => None,
+            _ => moved_table(statement.relation),
         }
     }
 }
 
 unsafe fn moved_table(name: *mut pg_sys::RangeVar) -> Option<Rename> {
     let table = (!name.is_null()).then(|| unsafe { find(name) })?;
-    Some(Rename::Table { table, old: names::table_name(table)? })
+    names::table_name(table).filter(|_| names::is_table(table)).map(|old| Rename::Table { table, old })
 }
 
 unsafe fn find(name: *mut pg_sys::RangeVar) -> Oid {

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::memory::scratch;
 use super::tree::Arena;
-use super::{Type, text, walk};
+use super::{Oid, Type, text, walk};
 
 /// A column of one of a rule's literals.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -84,6 +84,26 @@ impl Expr {
     /// One bit for each literal that it reads.
     pub fn literals(&self) -> u64 {
         self.slots().fold(0, |mask, slot| mask | 1 << slot.literal)
+    }
+
+    /// The functions, operators and domains that it runs.
+    pub fn calls(&self) -> Vec<Oid> {
+        let mut calls = Vec::new();
+        unsafe {
+            walk(self.node, false, &mut |node| match (*node).type_ {
+                NodeTag::T_FuncExpr => calls.push((*node.cast::<pg_sys::FuncExpr>()).funcid),
+                NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
+                    calls.push((*node.cast::<pg_sys::OpExpr>()).opno)
+                }
+                NodeTag::T_ScalarArrayOpExpr => calls.push((*node.cast::<pg_sys::ScalarArrayOpExpr>()).opno),
+                NodeTag::T_RowCompareExpr => {
+                    calls.extend(super::list_oids((*node.cast::<pg_sys::RowCompareExpr>()).opnos))
+                }
+                NodeTag::T_CoerceToDomain => calls.push(pg_sys::exprType(node)),
+                _ => {}
+            });
+        }
+        calls
     }
 
     /// The column that it tests, if it is `column IS NOT NULL`.

@@ -72,12 +72,15 @@ pub fn search_path() -> Vec<String> {
     lasting.filter_map(schema_name).collect()
 }
 
+pub fn may_read(role: Oid, table: Oid) -> bool {
+    unsafe {
+        pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as pg_sys::AclMode) == pg_sys::AclResult::ACLCHECK_OK
+    }
+}
+
 /// Whether a role may read every column and every row of a table.
 pub fn shows_all_to(role: Oid, table: Oid) -> bool {
-    let readable = unsafe {
-        pg_sys::pg_class_aclcheck(table, role, pg_sys::ACL_SELECT as pg_sys::AclMode) == pg_sys::AclResult::ACLCHECK_OK
-    };
-    readable
+    may_read(role, table)
         && unsafe { pg_sys::check_enable_rls(table, role, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 }
 }
 
