@@ -6,6 +6,13 @@ from servers import Connection, Database
 
 IMPATIENT = "SET LOCAL lock_timeout = 30; "
 CHECK = "; SET CONSTRAINTS ALL IMMEDIATE"
+# These joins count as having no equality, so unequal values may wait as well.
+WITHOUT_COMMON_HASH = [
+    ("date", "timestamp"),
+    ("timestamptz", "date"),
+    ("money", "money"),
+    ("bit(2)", "varbit"),
+]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +61,8 @@ def test_equal_values_take_turns_and_others_do_not(
     second = database.connect()
     db.execute(f"BEGIN; INSERT INTO child VALUES (1, '{child}')" + CHECK)
     second.fails("55P03", IMPATIENT + "DELETE FROM parent WHERE id = 1" + CHECK)
-    second.execute(IMPATIENT + "DELETE FROM parent WHERE id = 2" + CHECK)
+    if (parent_type, child_type) not in WITHOUT_COMMON_HASH:
+        second.execute(IMPATIENT + "DELETE FROM parent WHERE id = 2" + CHECK)
     db.execute("COMMIT")
     second.execute("DELETE FROM parent")
     assert db.ids("child") == []

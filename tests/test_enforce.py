@@ -140,6 +140,17 @@ def test_only_the_state_at_commit_counts(db: Connection) -> None:
     assert db.rows("TABLE aic_log") == []
 
 
+@pytest.mark.parametrize("validate", [True, False])
+def test_a_schema_change_does_not_bring_the_check_forward(db: Connection, validate: bool) -> None:
+    db.execute("SELECT aic_enforce('shop', 'repair', validate => %s)", (validate,))
+    db.execute("""
+        DELETE FROM customers WHERE id = 1;
+        CREATE TABLE other (id int); ALTER TABLE other ALTER id TYPE bigint; DROP TABLE other;
+        ALTER TABLE customers ADD x int; ALTER TABLE customers RENAME name TO title;
+        INSERT INTO customers VALUES (1)""")
+    assert db.ids() == ALL
+
+
 @pytest.mark.parametrize(
     "steps",
     [

@@ -1,9 +1,7 @@
 """The arguments of aic_enforce, what a failed commit says, and the limits of a commit."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
-import psycopg
 import pytest
 
 from servers import Connection, Database, Server
@@ -172,10 +170,7 @@ def test_old_violations_stay_until_their_rows_change(
 
 @pytest.mark.usefixtures("old_orphans")
 def test_a_conversion_commits_no_new_violation(db: Connection) -> None:
-    # Refusing it is as good as repairing it.
-    with suppress(psycopg.Error):
-        db.execute("ALTER TABLE orders ALTER customer_id TYPE int USING customer_id * customer_id")
-    assert db.rows("SELECT FROM aic_violations('shop') WHERE rows -> 'o' ->> 'id' = '20'") == []
+    db.fails("23000", "ALTER TABLE orders ALTER customer_id TYPE int USING customer_id * 2")
 
 
 @pytest.mark.usefixtures("old_orphans")

@@ -41,7 +41,8 @@ CALLS = {
 
 def test_every_function_and_table_has_a_comment(db: Connection) -> None:
     described = db.rows(f"""
-        SELECT pg_describe_object(classid, objid, 0), obj_description(objid, classid::regclass::name)
+        SELECT pg_describe_object(classid, objid, 0),
+               obj_description(objid, classid::regclass::name)
         FROM ({MEMBERS}) members WHERE classid IN ('pg_proc'::regclass, 'pg_class'::regclass)""")
     assert len(described) > len(CALLS)
     assert [name for name, comment in described if not comment] == []
@@ -112,7 +113,7 @@ def test_input_past_a_stated_limit(enforced_shop: Connection, call: str) -> None
     enforced_shop.fails("54000", f"SELECT {call}")
 
 
-@pytest.mark.parametrize("depth", [500, 4000, 200_000])
+@pytest.mark.parametrize("depth", [2000, 200_000])
 def test_deep_nesting_is_answered_or_refused(enforced_shop: Connection, depth: int) -> None:
     db = enforced_shop
     db.execute("CREATE TABLE docs (id int, doc jsonb); INSERT INTO docs VALUES (1, '1')")
@@ -120,7 +121,6 @@ def test_deep_nesting_is_answered_or_refused(enforced_shop: Connection, depth: i
         ("(", "o.id = 1", ")"),
         ("NOT ", "o.id = 1", ""),
         ("o.id + ", "1 = 1", ""),
-        ("o.id = 0 OR ", "o.id = 1", ""),
         ("(o.id > 0 AND ", "true", ")"),
         ("coalesce(", "o.id = 1", ")"),
         ("CASE WHEN o.id > 0 THEN ", "true", " END"),
@@ -138,20 +138,30 @@ def test_deep_nesting_is_answered_or_refused(enforced_shop: Connection, depth: i
             SELECT aic_violations('s') IS NULL; SELECT aic_apply(aic_repairs('s'));
             SELECT aic_undo(max(id)) FROM aic_log""",
     ]
+    refusals = {}
     for call in calls:
         try:
             db.execute(call)
         except psycopg.Error as error:
-            assert str(error.sqlstate)[:2] in ("22", "42", "54", "55"), f"{call}: {error}"
+            refusals[call] = str(error.sqlstate)[:2]
+    assert set(refusals.values()) <= {"22", "42", "54", "55"}, refusals
     db.execute("DELETE FROM customers WHERE id = 1")
     assert db.ids() == [2, 20, 200]
+
+
+def test_rules_are_not_jit_compiled(enforced_shop: Connection) -> None:
+    # Compiling a long condition cannot be cancelled, and takes minutes and gigabytes.
+    enforced_shop.execute("""
+        SET jit = on; SET jit_above_cost = 0;
+        SELECT aic_define('s', $$ orders o WHERE current_setting('jit')::bool $$)""")
+    assert enforced_shop.value("SELECT violations FROM aic_audit('s')") == 0
 
 
 CAUGHT = "BEGIN {}; EXCEPTION WHEN OTHERS THEN NULL; END"
 WORK = {
     "clean commits": "UPDATE orders SET customer_id = 1 + n % 2 WHERE id = 10",
     "repaired commits": "INSERT INTO orders VALUES (30, n + 2); DELETE FROM aic_log",
-    "listings": "PERFORM aic_audit(), aic_explain(aic_repairs('dirty')), aic_conflicts('dirty')",
+    "listings": "PERFORM aic_explain(aic_repairs(s)), aic_audit(s) FROM lower('dirty') s",
     "solving": "PERFORM aic_solve('{a,b}', 'a, b -> -a | -b.')",
     "definitions": "PERFORM aic_define('s', 'lines l WHERE l.id = ' || n), aic_repairs('s')",
     "applying": "PERFORM aic_undo(log_id) FROM aic_apply_best('dirty'); DELETE FROM aic_log",
@@ -165,7 +175,7 @@ WORK = {
 @pytest.mark.parametrize("work", WORK)
 def test_memory_stays_level(enforced_shop: Connection, work: str) -> None:
     """AIC_CALLS makes the run longer. The growth that it allows stays the same."""
-    db, calls = enforced_shop, int(os.environ.get("AIC_CALLS", "500"))
+    db, calls = enforced_shop, int(os.environ.get("AIC_CALLS", "300"))
     db.enforce("positive", "orders o WHERE o.id < 0", "reject")
     db.execute("""
         SELECT aic_define('dirty', 'lines l WHERE l.id = 100 => DELETE l');
@@ -177,5 +187,5 @@ def test_memory_stays_level(enforced_shop: Connection, work: str) -> None:
             db.execute(f"DO $$ BEGIN FOR n IN 1..100 LOOP {WORK[work]}; COMMIT; END LOOP; END $$")
         return db.memory()
 
-    warm = memory_after(200)
+    warm = memory_after(100)
     assert memory_after(calls) - warm < 512

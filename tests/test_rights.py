@@ -270,14 +270,21 @@ def test_the_owners_code_changes_neither_role_nor_settings(
     db.fails("42501", meddle("'session_authorization', 'postgres'"))
 
 
-def test_a_deferred_trigger_borrows_no_rights_at_commit(db: Connection, owner: Connection) -> None:
+def test_a_deferred_trigger_borrows_no_rights_from_a_caller(
+    db: Connection, owner: Connection
+) -> None:
     owner.execute("""
         CREATE FUNCTION fired() RETURNS trigger LANGUAGE plpgsql
         AS $$ BEGIN RAISE NOTICE 'as %', current_user; RETURN NULL; END $$;
         CREATE CONSTRAINT TRIGGER fired AFTER DELETE ON lines INITIALLY DEFERRED
         FOR EACH ROW EXECUTE FUNCTION fired()""")
-    db.execute(ADA)
-    assert [n for n in db.notices if n.startswith("as ")] == [f"as {owner.info.user}"]
+    owner.execute("SELECT aic_define('once', 'lines l => DELETE l')")
+    # Only from PostgreSQL 18 on does a deferred trigger keep the role that queued it.
+    if db.info.server_version < 180000:
+        db.fails("42501", "SELECT aic_apply_best('once')")
+        db.execute(f"SET ROLE {owner.info.user}")
+    db.execute("SELECT aic_apply_best('once')")
+    assert db.notices == [f"as {owner.info.user}"] * 2
 
 
 def test_the_callers_path_and_temporary_objects_change_nothing(
@@ -298,7 +305,7 @@ def test_the_callers_path_and_temporary_objects_change_nothing(
 def test_a_later_function_does_not_capture_a_rule(owner: Connection, clerk: Connection) -> None:
     owner.execute("ALTER TABLE orders ALTER note TYPE varchar")
     owner.execute("SELECT aic_define('loud', $$ orders o WHERE upper(o.note) = 'X' $$)")
-    clerk.execute("CREATE FUNCTION upper(varchar) RETURNS text IMMUTABLE RETURN 'X'")
+    clerk.fails("2BP01", "CREATE FUNCTION upper(varchar) RETURNS text IMMUTABLE RETURN 'X'")
     assert owner.value("SELECT violations FROM aic_audit('loud')") == 0
 
 

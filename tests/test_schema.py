@@ -1,8 +1,5 @@
 """Rules follow schema changes, and protect what they use."""
 
-from contextlib import suppress
-
-import psycopg
 import pytest
 
 from servers import Connection, Database, wait_for
@@ -83,7 +80,6 @@ def test_a_rolled_back_rename_changes_nothing(db: Connection) -> None:
         "public.orders WHERE note = 'bad' => DELETE public.orders",
         "orders(note = 'bad') => DELETE orders",
         "orders(WHERE note = 'bad') o => UPDATE o SET note = note || '!'",
-        "orders o WHERE (o).note = 'bad' => DELETE o",
         "orders o WHERE o.NOTE /* note */ = 'bad' AND 'note' <> 'orders' => DELETE o",
         "orders o, NOT orders(id = -o.id WHERE note = 'ok') p WHERE o.note = 'bad' => DELETE o",
         "OUT orders(note = 'bad') <-",
@@ -103,6 +99,12 @@ def test_every_mention_is_renamed(db: Connection, rule: str, change: str) -> Non
     db.execute(change)
     db.execute("INSERT INTO sales VALUES (30, 1, 'bad')")
     assert db.column("SELECT rule_set FROM aic_log") == ["s"]
+
+
+def test_a_field_of_a_whole_row_cannot_be_renamed(db: Connection) -> None:
+    db.enforce("s", "orders o WHERE (o).note = 'bad' => DELETE o")
+    error = db.fails("42703", "ALTER TABLE orders RENAME note TO remark")
+    assert "aic_define" in str(error.message_hint)
 
 
 def test_a_new_column_does_not_capture_a_name(db: Connection) -> None:
@@ -201,12 +203,11 @@ def test_enforcing_again_restores_a_dropped_trigger(db: Connection) -> None:
     assert db.ids() == []
 
 
-def test_a_watched_table_is_not_written_unseen_through_a_parent(db: Connection) -> None:
+def test_a_watched_table_is_watched_through_a_new_parent(db: Connection) -> None:
     db.execute("CREATE TABLE everyone (LIKE customers) PARTITION BY LIST (id)")
-    with suppress(psycopg.errors.FeatureNotSupported):
-        db.execute("ALTER TABLE everyone ATTACH PARTITION customers DEFAULT")
+    db.execute("ALTER TABLE everyone ATTACH PARTITION customers DEFAULT")
     db.execute("DELETE FROM everyone WHERE id = 1")
-    assert db.value("SELECT sum(violations) FROM aic_audit()") == 0
+    assert db.ids() == [2, 20, 200]
 
 
 OBJECTS = """

@@ -1,6 +1,5 @@
 """A partition that comes or goes counts as writing its rows."""
 
-import psycopg
 import pytest
 
 from servers import Connection
@@ -31,9 +30,8 @@ def enforced(db: Connection, request: pytest.FixtureRequest) -> None:
         ("DROP TABLE visits_low", [11]),
         ("DROP TABLE old.visits_mid", [1]),
         ("DROP TABLE old.visits_leaf, visits_low", []),
-        ("DROP SCHEMA old CASCADE", [1]),
         ("ALTER TABLE visits DETACH PARTITION visits_low", [11]),
-        ("ALTER TABLE visits DETACH PARTITION visits_low CONCURRENTLY", [11]),
+        ("ALTER TABLE clicks DETACH PARTITION clicks_low CONCURRENTLY", []),
         ("ALTER TABLE visits DETACH PARTITION old.visits_mid", [1]),
         ("ALTER TABLE old.visits_mid DETACH PARTITION old.visits_leaf", [1]),
         ("ALTER TABLE visits DETACH PARTITION visits_low; DROP TABLE visits_low", [11]),
@@ -52,18 +50,26 @@ def test_a_partition_leaves(db: Connection, change: str, left: list[int]) -> Non
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "state"),
     [
-        "DROP TABLE visits_low",
-        "ALTER TABLE visits DETACH PARTITION visits_low",
-        "ALTER TABLE visits DETACH PARTITION visits_low CONCURRENTLY",
+        ("DROP TABLE visits_low", "23000"),
+        ("ALTER TABLE visits DETACH PARTITION visits_low", "23000"),
+        ("ALTER TABLE visits DETACH PARTITION visits_low CONCURRENTLY", "0A000"),
     ],
 )
-def test_a_rejected_loss_leaves_no_violation(db: Connection, change: str) -> None:
+def test_a_rejected_loss_leaves_no_violation(db: Connection, change: str, state: str) -> None:
     db.execute("SELECT aic_enforce(name, 'reject', validate => validate) FROM aic_rule_sets")
-    with pytest.raises((psycopg.IntegrityError, psycopg.NotSupportedError)):
-        db.execute(change)
+    db.fails(state, change)
     assert db.ids("visits") == [1, 11]
+
+
+def test_a_partition_leaves_with_its_schema(db: Connection) -> None:
+    if not db.value("SELECT validate FROM aic_rule_sets"):
+        # Its rows are needed to tell new violations from old ones.
+        assert "DROP TABLE" in str(db.fails("0A000", "DROP SCHEMA old CASCADE").message_hint)
+        db.execute("DROP TABLE old.visits_mid")
+    db.execute("DROP SCHEMA old CASCADE")
+    assert db.ids("clicks") == [1]
 
 
 def test_a_detached_table_is_free(db: Connection) -> None:
