@@ -63,7 +63,7 @@ fn list_conflicts(solved: &mut Solved, most: Option<usize>, rows: &Rows) -> Resu
             rules.clone(),
             repairs,
             Value::from_optional_text(problem.as_deref()),
-        ]);
+        ])?;
         ground.grounder.budget.tick()?;
     }
     Ok(())
@@ -97,11 +97,11 @@ pub fn check(call: &Call) -> Result<Value> {
                     |foreign| Ok(Some(foreign.0.clone())),
                     |given| given.flaw(semantics, document.partial),
                 )?;
-                Ok(rows.add(&[
+                rows.add(&[
                     Value::from_text(semantics.name()),
                     Value::from_bool(reason.is_none()),
                     Value::from_optional_text(reason.as_deref()),
-                ]))
+                ])
             })
         })
     })
@@ -116,7 +116,7 @@ pub fn explain(call: &Call) -> Result<Value> {
             .map_err(|foreign| given::not_a_repair(&set, &document.semantics, &foreign.0))?;
         repair::explain::explain(&given, format)
     })?;
-    call.rows(|rows| Ok(lines.iter().for_each(|line| rows.add(&[Value::from_text(line)]))))
+    call.rows(|rows| lines.iter().try_for_each(|line| rows.add(&[Value::from_text(line)])))
 }
 
 pub fn certain(call: &Call) -> Result<Value> {

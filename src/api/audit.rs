@@ -36,11 +36,11 @@ pub fn audit(call: &Call) -> Result<Value> {
         names.iter().try_for_each(|name| {
             let set = cache::for_caller(name)?;
             each_rule(&set, |rule| {
-                Ok(rows.add(&[
+                rows.add(&[
                     Value::from_text(name),
                     Value::from_text(&rule.name),
                     Query::read(&sql::violations(&set, rule, COUNT)?).value()?,
-                ]))
+                ])
             })
         })
     })
@@ -69,7 +69,7 @@ pub fn violations(call: &Call) -> Result<Value> {
             )?;
             Query::read(&left.map_or(query.clone(), |left| format!("{query} LIMIT {left}"))).each(|row| {
                 left = left.map(|left| left - 1);
-                Ok(rows.add(&[Value::from_text(&rule.name), row[0].clone()]))
+                rows.add(&[Value::from_text(&rule.name), row[0].clone()])
             })
         })
     })
@@ -79,7 +79,7 @@ pub fn queries(call: &Call) -> Result<Value> {
     let set = super::rule_set(call, 0)?;
     call.rows(|rows| {
         each_rule(&set, |rule| {
-            Ok(rows.add(&[Value::from_text(&rule.name), Value::from_text(&sql::violations(&set, rule, COUNT)?)]))
+            rows.add(&[Value::from_text(&rule.name), Value::from_text(&sql::violations(&set, rule, COUNT)?)])
         })
     })
 }

@@ -22,13 +22,7 @@ pub fn solve(call: &Call) -> Result<Value> {
     if !solutions.optimal {
         Report::new("01000", "the repairs may not be the cheapest, since aic.search_budget was reached").warn();
     }
-    call.rows(|rows| {
-        for repair in &solutions.repairs {
-            crate::pg::session::check_interrupts();
-            rows.add(&[Value::from_texts(repair)]);
-        }
-        Ok(())
-    })
+    call.rows(|rows| solutions.repairs.iter().try_for_each(|repair| rows.add(&[Value::from_texts(repair)])))
 }
 
 pub fn rewrite(call: &Call) -> Result<Value> {

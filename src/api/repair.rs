@@ -16,7 +16,7 @@ pub fn repairs(call: &Call) -> Result<Value> {
         let listing = solved.search.cheapest(most)?;
         solved.ground.grounder.budget.enter("writing repairs");
         for repair in &listing.repairs {
-            rows.add(&[document::write(solved, repair, false)?]);
+            rows.add(&[document::write(solved, repair, false)?])?;
         }
         if listing.more {
             super::notice_more(listing.repairs.len());
@@ -42,18 +42,17 @@ pub fn actions(call: &Call) -> Result<Value> {
     };
     call.rows(|rows| {
         actions.iter().flatten().try_for_each(|action| {
-            session::check_interrupts();
             let set = if action.op == Op::Update { object(&action.set) } else { Value::Null };
             let (rule, sql) =
                 (Value::from_optional_text(action.rule.as_deref()), Value::from_text(&review::sql(action)?));
-            Ok(rows.add(&[
+            rows.add(&[
                 Value::from_text(action.op.name()),
                 Value::from_text(&action.table),
                 object(&action.row),
                 set,
                 rule,
                 sql,
-            ]))
+            ])
         })
     })
 }

@@ -22,6 +22,8 @@ pub struct Scope<'a> {
 
 /// A hint with the nearest of some names, if one is near.
 pub fn suggestion<'a>(name: &str, candidates: impl Iterator<Item = &'a str>) -> Option<String> {
+    const LONGEST: usize = 128;
+    let candidates = candidates.filter(|_| name.len() <= LONGEST);
     let distance = |candidate: &str| strsim::damerau_levenshtein(&name.to_lowercase(), &candidate.to_lowercase());
     let best = candidates.min_by_key(|candidate| distance(candidate))?;
     (distance(best) <= 1 + name.len() / 4).then(|| format!("Perhaps you meant {}.", aic_language::quote_name(best)))

@@ -92,7 +92,10 @@ impl Writer<'_> {
 
     fn condition(&mut self, rule: &mut Rule, span: Span, own: Option<usize>) -> Result<()> {
         let tree = self.expression(span, &rule.literals, own)?;
-        at(self.source, span, || Ok(self.binder.require(rule, own, tree)))
+        at(self.source, span, || {
+            self.binder.require(rule, own, tree);
+            Ok(())
+        })
     }
 
     fn column(&mut self, table: usize, assignment: &Assignment) -> Result<usize> {

@@ -11,6 +11,9 @@ use crate::bind::{self, Depth, Set};
 use crate::error::Result;
 use crate::pg::{Oid, hooks, lock};
 
+/// The name and owner of every set.
+type Names = Rc<[(String, u32)]>;
+
 struct Entry {
     set: Rc<Set>,
     depth: Depth,
@@ -20,7 +23,7 @@ struct Entry {
 thread_local! {
     /// Never dropped, since the server's memory is gone by the time a thread ends.
     static SETS: ManuallyDrop<RefCell<FxHashMap<String, Vec<Entry>>>> = Default::default();
-    static NAMES: RefCell<Option<Rc<[(String, u32)]>>> = const { RefCell::new(None) };
+    static NAMES: RefCell<Option<Names>> = const { RefCell::new(None) };
     /// The changes heard of while a set is being bound.
     static HEARD: RefCell<Vec<Option<Oid>>> = const { RefCell::new(Vec::new()) };
     static BINDING: Cell<usize> = const { Cell::new(0) };
@@ -50,8 +53,7 @@ pub fn announce() {
     }
 }
 
-/// The name and owner of every set.
-pub fn names() -> Result<Rc<[(String, u32)]>> {
+pub fn names() -> Result<Names> {
     hooks::catch_up();
     if let Some(names) = NAMES.with_borrow(Clone::clone) {
         return Ok(names);

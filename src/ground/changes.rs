@@ -110,6 +110,7 @@ impl Changes {
 fn assigned<'v>(runtime: &Runtime, assigned: &Assigned, read: impl Fn(Slot) -> &'v Value) -> Result<Option<Value>> {
     let value = runtime.evaluate(&assigned.value, read);
     let Some(cast) = &assigned.cast else { return Ok(Some(value)) };
+    runtime.start();
     match report::attempt(|| Ok(runtime.evaluate(cast, |_| &value))) {
         Err(error) if matches!(&error.state()[..2], "22" | "23") => Ok(None),
         result => result.map(Some),

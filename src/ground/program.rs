@@ -13,6 +13,9 @@ use crate::error::{Error, Result};
 use crate::pg::session;
 use crate::repair::describe;
 
+/// What tells instances apart: the rule, the rows and the head.
+type Identity = (usize, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>);
+
 /// Where a ground rule comes from.
 #[derive(Clone, Copy)]
 pub enum Source {
@@ -150,8 +153,7 @@ impl<'s> Ground<'s> {
 
     fn add_instances(&mut self) -> Result<()> {
         let (set, mut clauses) = (self.grounder.set, Clauses::default());
-        let mut versioned: FxHashMap<(usize, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>), Vec<u32>> =
-            FxHashMap::default();
+        let mut versioned: FxHashMap<Identity, Vec<u32>> = FxHashMap::default();
         for index in 0..self.grounder.instances.len() as u32 {
             self.grounder.budget.tick()?;
             let Instance { rule, binding, head } = self.instance(index);

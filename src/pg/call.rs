@@ -158,15 +158,18 @@ pub struct Rows {
 
 impl Rows {
     /// Adds a row, with a value for each column that is not dropped.
-    pub fn add(&self, row: &[Value]) {
+    pub fn add(&self, row: &[Value]) -> Result<()> {
+        super::session::check_interrupts();
         unsafe {
             let attributes = super::attributes(self.desc);
             if attributes.len() == row.len() {
-                return value::store_row(self.store, self.desc, row);
+                value::store_row(self.store, self.desc, row);
+                return Ok(());
             }
             let mut values = row.iter().cloned();
             let spread = attributes.iter().map(|a| if a.attisdropped { None } else { values.next() });
             value::store_row(self.store, self.desc, &spread.map(Option::unwrap_or_default).collect::<Vec<_>>());
         }
+        Ok(())
     }
 }

@@ -70,6 +70,11 @@ pub struct Runtime {
 }
 
 impl Runtime {
+    /// Must be called before a first use within a subtransaction, whose rollback would free the parts.
+    pub fn start(&self) {
+        self.parts();
+    }
+
     fn parts(&self) -> &(Context, *mut pg_sys::ExprContext) {
         self.parts.get_or_init(|| {
             let context = Context::for_call();

@@ -24,6 +24,8 @@ pub enum Quantifier {
     Possible,
 }
 
+type Sink<'a> = &'a mut dyn FnMut(&[Value]) -> Result<()>;
+
 /// Rows are the same if their text is.
 type Text = Vec<Option<String>>;
 
@@ -32,7 +34,7 @@ fn text(table: &Table, values: &[Value]) -> Text {
 }
 
 /// Hands `sink` each distinct row of a table, in the order of the table's own columns.
-pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: &mut dyn FnMut(&[Value])) -> Result<()> {
+pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: Sink) -> Result<()> {
     let Grounder { set, budget, .. } = solved.ground.grounder;
     // This binding keeps every column, so it can make whole proposed rows.
     let whole = bind::tables(set.stored.clone(), &[relation])?;
@@ -51,7 +53,10 @@ pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: &m
         return distinct_rows(solved, &mut scratch, index, quantifier, sink);
     }
     let mut batch = Batch::new(sql::BATCH, &table.live().iter().map(|column| column.ty).collect::<Vec<_>>());
-    distinct_rows(solved, &mut scratch, index, quantifier, &mut |row| batch.add(row))?;
+    distinct_rows(solved, &mut scratch, index, quantifier, &mut |row| {
+        batch.add(row);
+        Ok(())
+    })?;
     let bound = facts::of_table(table.oid, true)?
         .relations
         .into_iter()
@@ -68,7 +73,7 @@ pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: &m
     Query::read(&query)
         .batches(&[batch])
         .expect(&fields.iter().map(|field| field.1).collect::<Vec<_>>())
-        .each(|row| Ok(sink(row)))
+        .each(|row| sink(row))
 }
 
 fn distinct_rows(
@@ -76,7 +81,7 @@ fn distinct_rows(
     scratch: &mut Grounder,
     index: Option<usize>,
     quantifier: Quantifier,
-    sink: &mut dyn FnMut(&[Value]),
+    sink: Sink,
 ) -> Result<()> {
     let (ground, table) = (solved.ground, &scratch.set.tables[0]);
     let Grounder { set, rows, changes, budget, .. } = &ground.grounder;
@@ -97,7 +102,7 @@ fn distinct_rows(
         };
         match index.and_then(find).filter(|&row| rows.change(row).is_some() || !changes.updates_of(row).is_empty()) {
             Some(row) => touched.push((row, values.to_vec())),
-            None if table.has_key || seen.insert(text(table, values)) => sink(&values[..width]),
+            None if table.has_key || seen.insert(text(table, values)) => sink(&values[..width])?,
             None => {}
         }
         budget.tick()
@@ -122,7 +127,7 @@ fn distinct_rows(
         budget.tick()?;
         let none: Vec<Vec<Lit>> = ways.iter().map(|way| way.iter().map(|&lit| !lit).collect()).collect();
         if quantifier == Quantifier::Possible || !solved.search.admits(&none)? {
-            sink(&values[..width]);
+            sink(&values[..width])?;
         }
     }
     Ok(())

@@ -81,7 +81,10 @@ fn action(ground: &Ground, lit: Lit) -> String {
 }
 
 /// Hands each ground rule to `sink`: its name, its body and its head.
-pub fn ground_rules(ground: &Ground, mut sink: impl FnMut(Option<&str>, Vec<String>, Vec<String>)) -> Result<()> {
+pub fn ground_rules(
+    ground: &Ground,
+    mut sink: impl FnMut(Option<&str>, Vec<String>, Vec<String>) -> Result<()>,
+) -> Result<()> {
     for id in 0..ground.program.rule_count() as RuleId {
         let mut emit = |when: &[&[Lit]], head: &[Lit]| {
             let clauses =
@@ -91,7 +94,7 @@ pub fn ground_rules(ground: &Ground, mut sink: impl FnMut(Option<&str>, Vec<Stri
                 ground.rule(id).map(|rule| rule.name.as_str()),
                 body,
                 head.iter().map(|&lit| action(ground, lit)).collect(),
-            );
+            )?;
             ground.grounder.budget.tick()
         };
         match (ground.program.rule(id), ground.source(id)) {
