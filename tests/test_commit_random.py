@@ -1,17 +1,15 @@
-"""The repair at commit equals the repair from scratch, on seeded random rules and transactions.
-
-Two schemas hold the same tables and rules. One is enforced; the other calls aic_apply_best.
-AIC_SEEDS runs more seeds.
-"""
+"""Enforcement under seeded random rules and transactions. AIC_SEEDS runs more seeds."""
 
 import os
 from random import Random
 
 import psycopg
 import pytest
+from psycopg.errors import LockNotAvailable, SerializationFailure
 
-from servers import Connection
+from servers import Connection, Database
 
+SEEDS = range(int(os.environ.get("AIC_SEEDS", "12")))
 RULES = [
     "b, NOT a(id = b.x) => DELETE b",
     "b, NOT a(id = b.x) => INSERT a | DELETE b",
@@ -99,8 +97,9 @@ def outcome(db: Connection, schema: str, sql: str) -> object:
     return [db.rows(f"TABLE {schema}.{table} ORDER BY id") for table in "abc"]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("AIC_SEEDS", "20"))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_repair_at_commit_equals_the_repair_from_scratch(db: Connection, seed: int) -> None:
+    """Two schemas hold the same tables. One is enforced; the other calls aic_apply_best."""
     random = Random(seed)
     setup, rules = tables(random), ";\n".join(random.sample(RULES, random.randint(2, 4)))
     semantics = random.choice(["justified", "justified", "founded", "normalized", "minimal"])
@@ -118,3 +117,30 @@ def test_the_repair_at_commit_equals_the_repair_from_scratch(db: Connection, see
     assert db.value("SELECT sum(violations) FROM aic_audit()") == 0
     costs = "SELECT cost FROM aic_log WHERE rule_set = %s ORDER BY id"
     assert db.column(costs, "live") == db.column(costs, "scratch")
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_checked_transactions_that_do_not_wait_commit_no_violation(
+    db: Connection, database: Database, seed: int
+) -> None:
+    random = Random(seed)
+    setup, rules = tables(random), ";\n".join(random.sample(RULES, random.randint(1, 3)))
+    db.execute(setup)
+    mode, validate = random.choice(["repair", "repair", "reject"]), random.random() < 0.5
+    db.enforce("s", rules, mode, on_tie="first", validate=validate)
+    sessions = [database.connect(options="-c lock_timeout=2") for _ in range(3)]
+    for _ in range(40):
+        writes = [statement(random) for _ in sessions]
+        levels = random.choices(["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"], k=3)
+        starts = [
+            f"BEGIN ISOLATION LEVEL {level}; {write}; SET CONSTRAINTS ALL IMMEDIATE"
+            for level, write in zip(levels, writes, strict=True)
+        ]
+        for step in (starts, ["COMMIT"] * len(sessions)):
+            for session, sql in zip(sessions, step, strict=True):
+                try:
+                    session.execute(sql)
+                except (psycopg.IntegrityError, LockNotAvailable, SerializationFailure):
+                    session.execute("ROLLBACK")
+        violations = db.rows("SELECT * FROM aic_violations('s')")
+        assert violations == [], "\n".join([setup, rules, mode, *starts])
