@@ -385,13 +385,15 @@ class Grounding:
 
     def repairs(self, semantics: str) -> list[int]:
         everything = (1 << len(self.changes)) - 1
-        candidates = self.minimal if semantics in MINIMAL else subsets(everything)
+        in_reach = (changes for changes in self.minimal if not changes & ~self.reach)
+        candidates = in_reach if semantics in MINIMAL else subsets(everything)
         return [changes for changes in candidates if self.holds(semantics, changes)]
 
-    def reach(self, *, any_update: bool) -> int:
-        """The changes that violations lead to, by any update or only by those proposed in reach."""
+    @cached_property
+    def reach(self) -> int:
+        """The changes that violations lead to. An insertion must also be proposed on the way."""
         cases = [case for instance in self.instances for case in instance.cases]
-        usable = self.mask("delete") | (self.mask("update") if any_update else 0)
+        usable = self.mask("delete") | self.mask("update")
         reached, before = 0, None
         while before != (reached, usable):
             before = reached, usable

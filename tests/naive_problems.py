@@ -152,7 +152,7 @@ class Generator(Random):
                 conditions.append(self.condition([literal], []))
         head = [Action("delete", alias) for alias in self.choice(("", "x", "y", "xy", "xy", "yx"))]
         if self.updates and self.chance(0.5):
-            value = self.choice((Column(left, differs), None))
+            value = self.choice((Column(left, differs), None)) if match else Column(left, differs)
             head.append(Action("update", right, ((same if value is None else differs, value),)))
         return Rule(name, body, tuple(conditions), tuple(head))
 
@@ -164,6 +164,13 @@ class Generator(Random):
         head = [Action("delete", "x"), Action("update", "x", ((key, self.randint(1, 5)),))]
         chosen = self.sample(head, self.randint(1, 2))
         return Rule(name, (Literal(table, "x", ((key, value),)),), head=tuple(chosen))
+
+    def vary_types(self) -> None:
+        """Equal values of different types must still join. A foreign key needs integers."""
+        linked = any(table.foreign_keys for table in self.tables.values())
+        types = ["int", "smallint", "bigint"] + ["numeric", "float8"] * (not linked)
+        for table in self.tables.values():
+            table.types = {column: self.choice(types) for column in table.columns}
 
     def problem(self) -> Problem:
         if self.family in ("native", "keys") or self.family == "groups" and self.chance(0.25):
@@ -189,4 +196,6 @@ class Generator(Random):
         }
         for table in tables.values():
             table.foreign_keys = [key for key in table.foreign_keys if key.parent in tables]
+        if self.chance(0.4):
+            self.vary_types()
         return Problem(tables, rules, costs)

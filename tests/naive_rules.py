@@ -147,12 +147,18 @@ class Table:
     foreign_keys: list[ForeignKey] = field(default_factory=list)
     indexes: list[str] = field(default_factory=list)
     partitioned: bool = False
+    types: dict[str, str] = field(default_factory=dict)
+    # Columns that lead each unique key.
+    scope: tuple[str, ...] = ()
 
     def create(self) -> list[str]:
         name = self.name
-        parts = [f"{c} int DEFAULT {sql(self.defaults.get(c))}" for c in self.columns]
-        parts += ["PRIMARY KEY (id)"] * self.keyed
-        parts += [f"UNIQUE ({column})" for column in self.unique]
+        parts = [
+            f"{c} {self.types.get(c, 'int')} DEFAULT {sql(self.defaults.get(c))}"
+            for c in self.columns
+        ]
+        parts += [f"PRIMARY KEY ({', '.join([*self.scope, 'id'])})"] * self.keyed
+        parts += [f"UNIQUE ({', '.join([*self.scope, column])})" for column in self.unique]
         parts += [f"CHECK ({column} <> {value})" for column, value in self.forbidden]
         statements = [f"CREATE TABLE {name} ({', '.join(parts)})"]
         if self.partitioned:

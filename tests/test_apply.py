@@ -109,6 +109,15 @@ def test_a_long_line_of_renumbered_parents_keeps_its_children(db: Connection) ->
     assert apply_and_undo(db, "c", "p")[0] == [(n, n + 1) for n in range(1, 251)]
 
 
+def test_a_parent_with_children_takes_the_key_of_a_deleted_one(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE p (id int PRIMARY KEY, live bool);
+        CREATE TABLE c (id int PRIMARY KEY, p int REFERENCES p ON DELETE CASCADE ON UPDATE CASCADE);
+        INSERT INTO p VALUES (2, true), (3, false); INSERT INTO c VALUES (1, 2), (2, 3)""")
+    define(db, "p(id = 2) => UPDATE p SET id = 3; p(live = false) => DELETE p")
+    assert apply_and_undo(db, "p", "c") == [[(3, True)], [(1, 3)]]
+
+
 def test_swapping_unique_values_needs_a_deferrable_key(db: Connection) -> None:
     db.execute("""
         CREATE TABLE t (id int PRIMARY KEY, place int UNIQUE);

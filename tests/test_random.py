@@ -7,7 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import count, product
 from random import Random
 from typing import Any
 
@@ -17,11 +17,12 @@ from psycopg.types.json import Jsonb
 
 from naive import MINIMAL, WEAK, Change, Grounding, TooLarge, bits
 from naive_problems import FAMILIES, Generator
-from naive_rules import Problem
+from naive_rules import Column, Problem, Rule
 from servers import Connection, Server
 
 SEEDS = range(*map(int, os.environ.get("AIC_SEEDS", "0:30").split(":")))
 MOST_CHANGES_FOR_WEAK = 9
+COPIES = 300
 Json = dict[str, Any]
 Labels = tuple[str, ...]
 
@@ -87,18 +88,12 @@ class Comparison:
         """Checks the list of repairs, and pairs each with the oracle's."""
         oracle = self.oracle
         listed = self.db.column("SELECT aic_repairs('s', %s, NULL)", semantics)
-        allowed = required = oracle.repairs(semantics)
-        if semantics in MINIMAL:
-            # The two differ only on updates that no instance in reach proposes.
-            widest, narrowest = oracle.reach(any_update=True), oracle.reach(any_update=False)
-            allowed = [changes for changes in allowed if not changes & ~widest]
-            required = [changes for changes in allowed if not changes & ~narrowest]
-        found = Counter(map(self.labels, listed))
-        missing = Counter(map(self.name, required)) - found
-        extra = found - Counter(map(self.name, allowed))
+        wanted = oracle.repairs(semantics)
+        found, expected = Counter(map(self.labels, listed)), Counter(map(self.name, wanted))
+        missing, extra = expected - found, found - expected
         assert not missing, f"{semantics}: missing {list(missing)}"
         assert not extra, f"{semantics}: extra {list(extra)}"
-        by_name = {self.name(changes): changes for changes in allowed}
+        by_name = {self.name(changes): changes for changes in wanted}
         pairs = [(repair, by_name[self.labels(repair)]) for repair in listed]
         costs = [repair["cost"] for repair in listed]
         assert costs == [oracle.cost(changes) for _, changes in pairs], f"{semantics}: costs"
@@ -106,8 +101,8 @@ class Comparison:
         for limit in (1, 3):
             first = self.db.column("SELECT aic_repairs('s', %s, %s)", semantics, limit)
             assert first == listed[:limit], f"{semantics}: the first {limit}"
-        count = self.db.value("SELECT aic_count_repairs('s', %s)", semantics)
-        assert count == len(listed), f"{semantics}: count"
+        number = self.db.value("SELECT aic_count_repairs('s', %s)", semantics)
+        assert number == len(listed), f"{semantics}: count"
         return pairs
 
     def conflicts(self, semantics: str, repairs: list[Json]) -> None:
@@ -154,6 +149,19 @@ class Comparison:
         taken = {(table, column, new) for table, column, old, new in moves if old != new}
         return sum((table, column, old) in taken for table, column, old, _ in moves) > 1
 
+    def takes_over_a_key(self, changes: int) -> bool:
+        """Whether a row gets a deleted row's key, so that moving it back sets off a key's action."""
+        listed = self.oracle.listed(changes)
+        return any(
+            (key.key, self.tables[key.parent].rows[deletion.row][key.key]) in update.values
+            for table in self.tables.values()
+            for key in table.foreign_keys
+            for deletion, update in product(listed, listed)
+            if key.on_update != "NO ACTION"
+            and (deletion.op, update.op) == ("delete", "update")
+            and deletion.table == update.table == key.parent
+        )
+
     def applying(self, repair: Json, changes: int) -> None:
         before, labels = self.contents(), self.labels(repair)
         for style in ("text", "json", "dot"):
@@ -170,14 +178,14 @@ class Comparison:
                     self.db.execute("SELECT aic_undo(%s)", [log_id])
                     assert self.contents() == before, f"after undoing {labels}"
         except psycopg.Error as error:
-            refused = error.sqlstate == "55000" and step == "apply" and self.swaps_keys(changes)
-            if not refused:
+            excuse = self.swaps_keys if step == "apply" else self.takes_over_a_key
+            if error.sqlstate != "55000" or not excuse(changes):
                 raise AssertionError(f"{step} {labels}: {error.sqlstate} {error}") from error
 
     def near_misses(self) -> None:
         """Hand-made documents: repairs with one change more or less."""
         oracle = self.oracle
-        reach = oracle.reach(any_update=False)
+        reach = oracle.reach
         if not reach or any(
             not table.keyed and len({tuple(row.values()) for row in table.rows}) < len(table.rows)
             for table in self.tables.values()
@@ -244,3 +252,50 @@ def test_agrees_with_brute_force(shared: Connection, family: str, seed: int) -> 
         for semantics, wanted in order.items():
             repairs = shared.column("SELECT aic_repairs('s', %s, NULL)", semantics)
             assert list(map(comparison.labels, repairs)) == wanted, f"{semantics}: storage order"
+
+
+def copied(problem: Problem) -> Problem:
+    """Independent copies of the problem in the same tables, told apart by a column `g`."""
+
+    def confined(rule: Rule) -> Rule:
+        first, *others = rule.body
+        same = (("g", Column(first.alias, "g")),)
+        return replace(rule, body=(first, *(replace(o, match=o.match + same) for o in others)))
+
+    tables = {
+        name: replace(
+            table,
+            columns=(*table.columns, "g"),
+            rows=[row | {"g": copy} for row in table.rows for copy in range(COPIES)],
+            indexes=[f"g, {columns}" for columns in table.indexes],
+            scope=("g",),
+        )
+        for name, table in problem.tables.items()
+    }
+    return replace(problem, tables=tables, rules=list(map(confined, problem.rules)))
+
+
+def can_be_copied(oracle: Grounding) -> bool:
+    problem, small = oracle.problem, len(oracle.instances) < 60
+    linked = any(table.foreign_keys for table in problem.tables.values())
+    return small and not linked and not any(rule.body[0].negated for rule in problem.rules)
+
+
+@pytest.mark.parametrize("family", ["plain", "updates", "groups"])
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_many_copies_multiply_the_repairs(shared: Connection, family: str, seed: int) -> None:
+    """Large batches of rows take other paths through the grounder than a few rows do."""
+    draws = (draw(family, seed + step * 100_000) for step in count())
+    problem = next(oracle.problem for oracle in draws if can_be_copied(oracle))
+    print(problem.script())
+    cheapest = "SELECT (r->'cost')::int FROM aic_repairs('s', %s, 1) r"
+    counted = "SELECT aic_count_repairs('s', %s)"
+    with shared.transaction(force_rollback=True):
+        shared.execute(problem.script())
+        single = {s: (int(shared.value(counted, s)), shared.column(cheapest, s)) for s in MINIMAL}
+    with shared.transaction(force_rollback=True):
+        shared.execute(copied(problem).script())
+        shared.execute(f"ANALYZE {', '.join(problem.tables)}")
+        for semantics, (number, costs) in single.items():
+            assert shared.value(counted, semantics) == number**COPIES, f"{semantics}: count"
+            assert shared.column(cheapest, semantics) == [cost * COPIES for cost in costs]
