@@ -108,6 +108,8 @@ def test_a_clean_restore_replaces_the_database(
     db = enforced_shop
     before, dump = state(db), database.run("pg_dump", "--clean", "--if-exists").stdout
     db.execute("DELETE FROM customers")
+    # The dump drops the tables before the extension, and rules protect their tables.
+    db.execute("DROP EXTENSION pg_aic CASCADE")
     database.psql(stdin=dump)
     assert state(db) == before
     db.execute("DELETE FROM customers WHERE id = 1")
