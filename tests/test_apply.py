@@ -320,3 +320,33 @@ def test_writers_wait_for_a_repair_and_readers_do_not(db: Connection, database: 
         db.execute("SELECT aic_apply_best('s')")
         assert other.value("SELECT violations FROM aic_audit('s')") == 2
         other.fails("55P03", "INSERT INTO customers VALUES (7)")
+
+
+def test_an_update_to_an_equal_but_different_value_is_a_change(db: Connection) -> None:
+    db.execute("CREATE TABLE t (id int PRIMARY KEY, n numeric); INSERT INTO t VALUES (1, 1.50)")
+    define(db, "t WHERE scale(n) > 1 => UPDATE t SET n = trim_scale(n)")
+    log_id = db.value("SELECT log_id FROM aic_apply_best('s')")
+    assert db.value("SELECT n::text FROM t") == "1.5"
+    db.execute("SELECT aic_undo(%s)", [log_id])
+    assert db.value("SELECT n::text FROM t") == "1.50"
+
+
+def test_a_table_without_columns(db: Connection) -> None:
+    db.execute("CREATE TABLE t ()")
+    define(db, "NOT t => INSERT t")
+    assert apply_and_undo(db, "t") == [[()]]
+
+
+def test_a_repair_satisfies_a_deferred_key_before_it_is_checked(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE p (id int PRIMARY KEY);
+        CREATE TABLE c (p int REFERENCES p INITIALLY DEFERRED)""")
+    define(db, "c, NOT p(id = c.p) => INSERT p")
+    db.execute("BEGIN; INSERT INTO c VALUES (5); SELECT aic_apply_best('s'); COMMIT")
+    assert rows_of(db, "p") == [(5,)]
+
+
+def test_a_sequence_that_lags_behind_its_table_changes_nothing(db: Connection) -> None:
+    db.execute("CREATE TABLE t (id serial PRIMARY KEY, name text); INSERT INTO t VALUES (1, 'a')")
+    define(db, "NOT t(name = 'b') => INSERT t")
+    assert db.fails("55000", "SELECT aic_apply_best('s')").constraint_name == "t_pkey"

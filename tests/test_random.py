@@ -150,7 +150,7 @@ class Comparison:
         return sum((table, column, old) in taken for table, column, old, _ in moves) > 1
 
     def takes_over_a_key(self, changes: int) -> bool:
-        """Whether a row gets a deleted row's key, so that moving it back sets off a key's action."""
+        """Whether a row gets a deleted row's key, so that moving it back sets off an action."""
         listed = self.oracle.listed(changes)
         return any(
             (key.key, self.tables[key.parent].rows[deletion.row][key.key]) in update.values
