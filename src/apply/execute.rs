@@ -14,7 +14,7 @@ use crate::pg::{Oid, Place, Type, Value, index, session, trigger, types};
 use crate::repair::values;
 
 /// A longer line of updates that wait for each other takes several statements.
-const STEPS_IN_A_STATEMENT: usize = 200;
+const STEPS_IN_A_STATEMENT: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occasion {

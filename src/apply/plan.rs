@@ -14,7 +14,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::bind::{Origin, Set};
 use crate::error::{Error, Result};
 use crate::ground::{Cells, ChangeId, Ground, Instance, Kind, RowId, Source, is_unknown};
-use crate::pg::{Place, Value};
+use crate::pg::{Oid, Place, Value};
 use crate::repair::describe;
 use crate::repair::document::Offers;
 
@@ -72,15 +72,18 @@ impl Plan {
             may_surprise |= table.has_triggers
                 || table.is_foreign
                 || (op == Op::Insert && table.telling.iter().any(|&column| is_unknown(table, cells, column)));
-            let step = Step {
-                late: late.contains(&row),
-                order,
-                op,
-                table: index,
-                columns: cells.iter().map(|cell| cell.0).collect(),
+            let place = rows.place(row).unwrap_or_default();
+            let heir = Some(Oid::from(place.table)).filter(|holder| table.heirs.contains(holder));
+            let index = heir
+                .map_or(Some(index), |heir| set.tables.iter().position(|own| own.oid == heir))
+                .ok_or(Error::TableChanged)?;
+            let own = |cell: &(usize, Value)| {
+                if heir.is_some() { set.tables[index].column(&table.columns[cell.0].name) } else { Some(cell.0) }
             };
+            let columns = cells.iter().map(own).collect::<Option<_>>().ok_or(Error::TableChanged)?;
+            let step = Step { late: late.contains(&row), order, op, table: index, columns };
             steps.entry(step).or_default().push(Item {
-                place: rows.place(row).unwrap_or_default(),
+                place,
                 values: cells.iter().map(|cell| cell.1.clone()).collect(),
                 rule,
             });

@@ -11,7 +11,7 @@ use crate::catalog::log::{self, Logged};
 use crate::catalog::sets::{self, Stored};
 use crate::error::{Error, Result};
 use crate::ground::{Cells, ChangeId, Grounder, Reach, RowId};
-use crate::pg::{Oid, Value};
+use crate::pg::{Oid, Value, report};
 use crate::repair::{describe, given, values};
 
 pub fn undo(id: i64) -> Result<Applied> {
@@ -33,7 +33,9 @@ pub fn undo(id: i64) -> Result<Applied> {
                 .tables
                 .iter()
                 .position(|own| own == name)
-                .and_then(|at| set.table_of(tables[at]))
+                .and_then(|at| {
+                    set.tables.iter().position(|own| own.oid == tables[at]).or_else(|| set.table_of(tables[at]))
+                })
                 .ok_or(Error::TableChanged)
         };
         Ok(Plan { undoes: Some(id), may_surprise: false, ..plan(&set, id, index)? })
@@ -65,8 +67,15 @@ fn plan(set: &Set, id: i64, index: impl Fn(&str) -> Result<usize>) -> Result<Pla
     for Logged { op, table, old_row, new_row } in log::actions(id, &budget)? {
         let table = index(&table)?;
         let own = &set.tables[table];
-        let unfit = |error: Error| refusal(id, &format!("a logged value no longer fits {}: {error}", own.sql()));
-        let (mut old, new) = (cells(own, &old_row).map_err(unfit)?, cells(own, &new_row).map_err(unfit)?);
+        let (mut old, new) = report::amend(
+            || Ok((cells(own, &old_row)?, cells(own, &new_row)?)),
+            |report| {
+                if report.state.starts_with("22") {
+                    *report =
+                        refusal(id, &format!("a logged value no longer fits {}: {}", own.sql(), report.message)).into();
+                }
+            },
+        )?;
         old.retain(|cell| !own.columns[cell.0].is_generated);
         reversals.push(Reversal { table, op, old, new });
         budget.tick()?;
@@ -119,11 +128,15 @@ fn reverse(
     let mut taken = FxHashSet::<RowId>::default();
     for (Reversal { op, old, new, .. }, rows) in written.into_iter().zip(found) {
         grounder.budget.tick()?;
+        let is_own =
+            |row: RowId| grounder.rows.place(row).is_some_and(|place| !table.heirs.contains(&place.table.into()));
         let has = |row: RowId, (column, value): &(usize, Value)| {
             table.columns[*column].identical(grounder.rows.value(row, *column), value)
         };
-        let Some(row) =
-            rows.iter().copied().find(|&row| !taken.contains(&row) && new.iter().all(|cell| has(row, cell)))
+        let Some(row) = rows
+            .iter()
+            .copied()
+            .find(|&row| is_own(row) && !taken.contains(&row) && new.iter().all(|cell| has(row, cell)))
         else {
             let gone = || format!("a row that it wrote in {} has been changed or deleted since", table.sql());
             return Ok(Err(rows

@@ -8,6 +8,7 @@ mod native;
 mod scope;
 mod table;
 mod text;
+mod useful;
 mod written;
 
 use std::hash::BuildHasher;

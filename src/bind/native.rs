@@ -27,6 +27,10 @@ pub fn bind(binder: &mut Binder) -> Result<()> {
             }
         }
     }
+    // A row of an heir is changed and logged as that table's, with all of its columns.
+    for heir in changed.iter().flat_map(|&table| binder.tables[table].heirs.clone()).collect::<Vec<_>>() {
+        binder.table(heir)?;
+    }
     // Only a new or updated row can break the others.
     for table in changed {
         let grows = |rule: &Rule| {

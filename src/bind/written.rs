@@ -5,8 +5,7 @@ use aic_language::{self as syntax, Assignment, Op, Place, RuleSet, Span, TableNa
 use super::binder::Binder;
 use super::model::{Action, Assigned, Literal, Origin, Rule, within_rule};
 use super::scope::{Scope, unknown_column};
-use super::table::Fallback;
-use super::{Depth, Meaning, Mention};
+use super::{Meaning, Mention};
 use crate::error::{self, Error, Result};
 use crate::pg::expr::Slot;
 use crate::pg::tree::Tree;
@@ -205,41 +204,10 @@ impl Writer<'_> {
             pairs.push((column, self.expression(assignment.value, &rule.literals, None)?));
         }
         let bound = Action { op: action.op, literal: action.literal, values: self.given(literal.table, &pairs)? };
-        if self.strict && self.binder.depth == Depth::Whole {
-            self.require_useful(rule, &bound)?;
+        if self.strict {
+            super::useful::require(&self.binder.tables[literal.table], rule, &bound)?;
         }
         Ok(bound)
-    }
-
-    /// Refuses an action of which the text shows that it is never offered or never helps.
-    fn require_useful(&self, rule: &Rule, action: &Action) -> Result<()> {
-        let index = rule.literals[action.literal].table;
-        let table = &self.binder.tables[index];
-        for (column, own) in table.live().iter().enumerate().filter(|(_, own)| own.not_null) {
-            let is_null = match action.values.iter().find(|value| value.column == column) {
-                Some(given) => given.value.is_null_constant(),
-                None => action.op == Op::Insert && matches!(own.fallback, Fallback::Null),
-            };
-            if is_null {
-                let message = format!(
-                    "{} would leave NULL in the NOT NULL column \"{}\" of {}",
-                    action.op.name().to_uppercase(),
-                    own.name,
-                    table.sql()
-                );
-                return Err(Error::InvalidRule(message)
-                    .hint("Give the column a value in the action, or a default in the table."));
-            }
-        }
-        let slots = rule.all_conditions().flat_map(|condition| condition.expr.slots());
-        let read =
-            table.with_sources(slots.filter(|slot| rule.literals[slot.literal].table == index).map(|slot| slot.column));
-        if action.op == Op::Update && !action.values.iter().any(|value| read.contains(&value.column)) {
-            let error =
-                Error::InvalidRule("UPDATE cannot fix the rule, since it sets no column that the rule reads".into());
-            return Err(error.hint("Add a condition that the new value makes false."));
-        }
-        Ok(())
     }
 
     fn cost(&mut self, cost: &syntax::Cost) -> Result<()> {

@@ -122,6 +122,8 @@ impl Stored {
             (c"array_nulls", "on"),
             (c"transform_null_equals", "off"),
             (c"quote_all_identifiers", "off"),
+            // Compiling a long condition cannot be cancelled, and these queries gain little from it.
+            (c"jit", "off"),
             (c"xmloption", "content"),
         ];
         Acting::new(self.owner(), restricted, &settings)

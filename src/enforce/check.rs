@@ -10,7 +10,7 @@ use crate::apply::{self, Applied, Occasion, Plan};
 use crate::bind::{Rule, Set};
 use crate::budget::Budget;
 use crate::catalog::cache;
-use crate::catalog::sets::{Mode, Stored};
+use crate::catalog::sets::Mode;
 use crate::error::{Error, Limit, Result};
 use crate::ground::{Ground, Grounder, Locks};
 use crate::pg::lock::{self, Side};
@@ -25,11 +25,6 @@ const MOST_REPAIRS: usize = 1000;
 
 /// A write of this many values for each lock allowed is not worth sorting into join values.
 const BULK: usize = 128;
-
-/// Checks now what a set's journal could not describe after a change of its rules or tables.
-pub fn before_altering(set: &Stored) -> Result<()> {
-    if set.enforcement.validate || !super::journal::is_open(&set.name) { Ok(()) } else { run() }
-}
 
 pub fn run() -> Result<()> {
     let Some(checking) = Checking::start() else { return Ok(()) };

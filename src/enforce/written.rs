@@ -24,7 +24,7 @@ pub fn size(set: &Set, entries: &[Entry]) -> Result<Option<usize>> {
     };
     let size: Option<usize> = entries.iter().map(size).sum();
     if size.is_none() && !set.stored.enforcement.validate {
-        let error = Error::Stale("the rules' tables were altered after rows were written to them".into());
+        let error = Error::Stale("the rules or their tables were altered after rows were written".into());
         let detail = "With validate => false, new violations can then not be told from old ones.";
         return Err(error.detail(detail).hint("Run SET CONSTRAINTS ALL IMMEDIATE before altering them."));
     }

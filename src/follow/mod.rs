@@ -48,8 +48,8 @@ pub fn before(command: Command) -> Result<()> {
     if QUIET.get() {
         return Ok(());
     }
-    let mut sets = Vec::new();
-    for (name, _) in cache::names()?.iter() {
+    let (mut sets, names) = (Vec::new(), if command.is_harmless { Default::default() } else { cache::names()? });
+    for (name, _) in names.iter() {
         // A set that is broken already must not block the command that may mend it.
         let bind = || report::attempt(|| cache::get(name, Depth::Outline, |_| Ok(()))).ok().flatten();
         if let Some(set) = cache::fresh(name, Depth::Outline).or_else(bind) {

@@ -10,9 +10,13 @@ use crate::pg::report::{self, Report};
 pub fn follow(old: &Set, command: &Command, schema: Option<(&str, &str)>) -> Result<()> {
     let (source, calls) = (old.stored.source(), old.calls());
     let trial = |stored: &Stored| {
-        let set = report::attempt(|| bind::stored(stored.clone(), Depth::Outline))?;
+        let set = match report::attempt(|| bind::stored(stored.clone(), Depth::Outline)) {
+            // Rights come and go without the rules' consent.
+            Err(error) if error.state() == "42501" => return Ok(()),
+            bound => bound?,
+        };
         // Otherwise whoever may create a function could have it run as the set's owner.
-        if command.converts || set.calls().is_subset(&calls) {
+        if !command.converted.is_empty() || set.calls().is_subset(&calls) {
             return Ok(());
         }
         Err(Error::InUse("a name in its rules would come to mean another function, operator or type".into()))

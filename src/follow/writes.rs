@@ -40,6 +40,12 @@ pub struct Noted {
     violations: u64,
 }
 
+/// Whether a command changes the type of a column that a set keeps.
+fn is_converted(set: &Set, command: &Command) -> bool {
+    let kept = set.table_of(command.altered).into_iter().flat_map(|table| set.tables[table].kept_columns());
+    kept.into_iter().any(|column| command.converted.contains(&column.name))
+}
+
 fn violations(set: &Set) -> Result<u64> {
     set.run(|| {
         let (_snapshot, budget) = (Snapshot::latest(), Budget::new());
@@ -63,9 +69,12 @@ pub fn before(old: &Set, command: &Command) -> Result<Noted> {
     if !old.stored.is_enforced() || old.stored.enforcement.validate {
         return Ok(noted);
     }
-    if old.uses(command.altered) && names::owns(session::current_role(), command.altered) {
-        check::before_altering(&old.stored)?;
-        if command.converts && !command.computes {
+    if is_converted(old, command) && names::owns(session::current_role(), command.altered) {
+        // The rows in the journal have the old type.
+        if journal::is_open(old.name()) {
+            check::run()?;
+        }
+        if !command.computes {
             lock::table_writers(command.altered);
             noted.violations = enforced(old.name())?.map_or(Ok(0), |set| violations(&set))?;
         }
@@ -106,12 +115,12 @@ pub fn after(old: &Set, command: &Command, noted: &Noted, is_touched: bool) -> R
     };
     triggers::require_watchable(&outline)?;
     let relations = |set: &Set| set.named_tables().flat_map(|table| table.all_relations()).collect::<Vec<_>>();
-    if relations(old) == relations(&outline) && !command.converts {
+    if relations(old) == relations(&outline) && !is_converted(old, command) {
         return Ok(());
     }
     let Some(set) = enforced(old.name())? else { return Ok(()) };
     triggers::synchronize(&set)?;
-    if command.converts && old.uses(command.altered) {
+    if is_converted(old, command) {
         converted(&set, noted)?;
     }
     for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {

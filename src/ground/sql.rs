@@ -1,7 +1,7 @@
 //! The queries of the grounder. Every name is quoted, and values travel in batches.
 
 use super::route::Step;
-use crate::bind::{Condition, Rule, Set, Table};
+use crate::bind::{Condition, Origin, Rule, Set, Table};
 use crate::error::Result;
 use crate::pg::expr::Slot;
 use crate::pg::session::{self, Acting};
@@ -23,7 +23,9 @@ pub fn column(set: &Set, rule: &Rule, slot: Slot) -> String {
 pub fn source(set: &Set, rule: &Rule, literal: usize) -> Result<String> {
     let (table, relation) = (&set.tables[rule.literals[literal].table], rule.literals[literal].relation);
     table.require_all_rows(relation)?;
-    Ok(format!("{} {}", table.relations[relation].sql, alias(literal)))
+    // Keys do not reach into the tables that inherit.
+    let only = if table.heirs.is_empty() || rule.origin == Origin::Written { "" } else { "ONLY " };
+    Ok(format!("{only}{} {}", table.relations[relation].sql, alias(literal)))
 }
 
 pub fn all<'a>(conditions: impl IntoIterator<Item = &'a Condition>, name: impl Fn(Slot) -> String) -> String {

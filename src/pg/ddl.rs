@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 pub struct Command {
     /// Tells a command from those that run inside it.
     pub identity: usize,
+    /// Whether no rule can be affected.
+    pub is_harmless: bool,
     /// Whether it may take away or rename something that exists.
     pub alters: bool,
     pub drops: bool,
@@ -20,8 +22,8 @@ pub struct Command {
     pub drops_owned: bool,
     /// The table of an `ALTER TABLE`.
     pub altered: Oid,
-    /// Whether it changes the type of a column, and so perhaps its values.
-    pub converts: bool,
+    /// The columns whose type it changes, and so perhaps their values.
+    pub converted: Vec<String>,
     /// Whether it does so with `USING`.
     pub computes: bool,
     /// Whether it detaches a partition in several transactions.
@@ -89,7 +91,7 @@ impl Command {
                         command.detaches_concurrently |= (*part).subtype == pg_sys::AlterTableType::AT_DetachPartition
                             && (*(*part).def.cast::<pg_sys::PartitionCmd>()).concurrent;
                         if (*part).subtype == pg_sys::AlterTableType::AT_AlterColumnType {
-                            command.converts = true;
+                            command.converted.extend(text::from_c((*part).name));
                             command.computes |= !(*(*part).def.cast::<pg_sys::ColumnDef>()).raw_default.is_null();
                         }
                         if (*part).subtype == pg_sys::AlterTableType::AT_DropColumn {
@@ -105,8 +107,23 @@ impl Command {
                     );
                 }
                 NodeTag::T_AlterEnumStmt | NodeTag::T_AlterFunctionStmt | NodeTag::T_CreateFunctionStmt => {}
-                _ => command.alters = false,
+                // These may add a partition, or give a name in a rule another meaning.
+                NodeTag::T_CreateStmt | NodeTag::T_CreateForeignTableStmt => {
+                    (command.alters, command.is_harmless) =
+                        (false, (*tree.cast::<pg_sys::CreateStmt>()).inhRelations.is_null());
+                }
+                NodeTag::T_CreateSchemaStmt
+                | NodeTag::T_DefineStmt
+                | NodeTag::T_CreateCastStmt
+                | NodeTag::T_CreateDomainStmt
+                | NodeTag::T_CreateExtensionStmt
+                | NodeTag::T_AlterExtensionStmt => command.alters = false,
+                _ => command.is_harmless = true,
             }
+            let is_temporary =
+                |&table: &Oid| table != Oid::INVALID && pg_sys::isAnyTempNamespace(pg_sys::get_rel_namespace(table));
+            command.is_harmless |=
+                !command.dropped_tables.is_empty() && command.dropped_tables.iter().all(is_temporary);
             Ok(command)
         }
     }

@@ -115,6 +115,10 @@ impl Expr {
         }
     }
 
+    pub fn is_immutable(&self) -> bool {
+        unsafe { !pg_sys::contain_mutable_functions(self.node) }
+    }
+
     pub fn is_null_constant(&self) -> bool {
         unsafe { (*self.node).type_ == NodeTag::T_Const && (*self.node.cast::<pg_sys::Const>()).constisnull }
     }

@@ -47,13 +47,20 @@ pub fn sql(action: &Action) -> Result<String> {
     let mut tests = each(&action.row, &|column, value| match ty(column) {
         _ if value == "NULL" => format!("{} IS NULL", names::quote(column)),
         Some(ty) if ty.operators().equal == Oid::INVALID || matches!(ty.shape(), Shape::Composite(_)) => {
-            format!("{}::text = {value}", names::quote(column))
+            format!("{}::text = {value}::{}::text", names::quote(column), ty.name())
         }
+        Some(ty) if matches!(ty.shape(), Shape::Other) => format!("{} = {value}::{}", names::quote(column), ty.name()),
         _ => format!("{} = {value}", names::quote(column)),
     })?;
     tests.extend(action.tableoid.map(|oid| format!("tableoid = {oid}")));
     tests.extend(action.ctid.as_ref().map(|ctid| format!("ctid = {}", names::quote_literal(ctid))));
-    let filter = if tests.is_empty() { "false".into() } else { tests.join(" AND ") };
+    let mut filter = if tests.is_empty() { "true".into() } else { tests.join(" AND ") };
+    let is_key =
+        |key: &Vec<String>| !key.is_empty() && key.iter().all(|name| action.row.iter().any(|given| given.0 == *name));
+    if action.ctid.is_none() && !oid.map(names::primary_key).is_some_and(|key| is_key(&key)) {
+        // An action means one row, however many are equal.
+        filter = format!("(tableoid, ctid) = (SELECT tableoid, ctid FROM {table} WHERE {filter} LIMIT 1)");
+    }
     Ok(match action.op {
         Op::Update => format!(
             "UPDATE {table} SET {} WHERE {filter};",
