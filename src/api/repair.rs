@@ -35,6 +35,7 @@ pub fn actions(call: &Call) -> Result<Value> {
         .map(|json| given::parse(&json))
         .transpose()?
         .map(|document| document.actions);
+    let mut keys = review::Keys::default();
     let object = |values: &Values| {
         let fields: Vec<String> =
             values.iter().map(|(name, json)| format!("{}: {json}", serde_json::Value::from(name.as_str()))).collect();
@@ -44,7 +45,7 @@ pub fn actions(call: &Call) -> Result<Value> {
         actions.iter().flatten().try_for_each(|action| {
             let set = if action.op == Op::Update { object(&action.set) } else { Value::Null };
             let (rule, sql) =
-                (Value::from_optional_text(action.rule.as_deref()), Value::from_text(&review::sql(action)?));
+                (Value::from_optional_text(action.rule.as_deref()), Value::from_text(&review::sql(action, &mut keys)?));
             rows.add(&[
                 Value::from_text(action.op.name()),
                 Value::from_text(&action.table),

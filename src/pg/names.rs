@@ -146,15 +146,3 @@ pub fn collation(collation: Oid) -> Option<String> {
     (collation != Oid::INVALID)
         .then(|| scratch(|| unsafe { text::from_c(pg_sys::generate_collation_name(collation)) }))?
 }
-
-/// The columns of a table's primary key.
-pub fn primary_key(table: Oid) -> Vec<String> {
-    scratch(|| unsafe {
-        let members = pg_sys::get_primary_key_attnos(table, true, &mut Oid::default());
-        let next = |&last: &i32| Some(pg_sys::bms_next_member(members, last)).filter(|&member| member >= 0);
-        let numbers = std::iter::successors(Some(-1), next).skip(1);
-        numbers
-            .filter_map(|member| column_name(table, (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16))
-            .collect()
-    })
-}

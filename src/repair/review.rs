@@ -1,18 +1,35 @@
 //! Text for people to review: an action as SQL, and the ground rules.
 
+use std::collections::hash_map::Entry;
+
 use aic_engine::{Atom, Lit, Offer, RuleId, RuleView};
 use aic_language::Op;
 use aic_language::document::Action;
+use rustc_hash::FxHashMap;
 use serde_json::value::RawValue;
 
 use super::{describe, given, values};
+use crate::catalog::facts;
 use crate::error::Result;
 use crate::ground::{Ground, Source};
 use crate::pg::types::{self, Shape};
 use crate::pg::{Oid, Type, names};
 
+/// Remembers which tables have a primary key.
+#[derive(Default)]
+pub struct Keys(FxHashMap<Oid, bool>);
+
+impl Keys {
+    fn has(&mut self, table: Oid) -> Result<bool> {
+        Ok(match self.0.entry(table) {
+            Entry::Occupied(known) => *known.get(),
+            Entry::Vacant(unknown) => *unknown.insert(!facts::of_table(table, false)?.key.is_empty()),
+        })
+    }
+}
+
 /// A statement with the effect of an action. Values of a table that is gone are shown as they are.
-pub fn sql(action: &Action) -> Result<String> {
+pub fn sql(action: &Action, keys: &mut Keys) -> Result<String> {
     let (schema, name) = given::table_name(&action.table)?;
     let table = schema.iter().chain([&name]).map(|part| names::quote(part)).collect::<Vec<_>>().join(".");
     let oid = schema.as_deref().map_or_else(
@@ -55,9 +72,8 @@ pub fn sql(action: &Action) -> Result<String> {
     tests.extend(action.tableoid.map(|oid| format!("tableoid = {oid}")));
     tests.extend(action.ctid.as_ref().map(|ctid| format!("ctid = {}", names::quote_literal(ctid))));
     let mut filter = if tests.is_empty() { "true".into() } else { tests.join(" AND ") };
-    let is_key =
-        |key: &Vec<String>| !key.is_empty() && key.iter().all(|name| action.row.iter().any(|given| given.0 == *name));
-    if action.ctid.is_none() && !oid.map(names::primary_key).is_some_and(|key| is_key(&key)) {
+    let mut has_key = || oid.map_or(Ok(false), |oid| keys.has(oid));
+    if action.ctid.is_none() && (action.row.is_empty() || !has_key()?) {
         // An action means one row, however many are equal.
         filter = format!("(tableoid, ctid) = (SELECT tableoid, ctid FROM {table} WHERE {filter} LIMIT 1)");
     }
