@@ -393,11 +393,13 @@ class Grounding:
     def reach(self) -> int:
         """The changes that violations lead to. An insertion must also be proposed on the way."""
         cases = [case for instance in self.instances for case in instance.cases]
-        usable = self.mask("delete") | self.mask("update")
+        usable, updates = self.mask("delete"), self.mask("update")
         reached, before = 0, None
         while before != (reached, usable):
             before = reached, usable
             for case in cases:
+                if not union(v.needs for v in case.present) & ~usable:
+                    usable |= case.proposes & updates
                 if all(v.needs & reached == v.needs for v in case.present) and all(
                     v.needs or v.excludes & reached for v in case.absent
                 ):

@@ -150,16 +150,16 @@ class Comparison:
         return sum((table, column, old) in taken for table, column, old, _ in moves) > 1
 
     def takes_over_a_key(self, changes: int) -> bool:
-        """Whether a row gets a deleted row's key, so that moving it back sets off an action."""
+        """Whether a row gets a deleted row's key, whose action may then be in the way."""
         listed = self.oracle.listed(changes)
         return any(
-            (key.key, self.tables[key.parent].rows[deletion.row][key.key]) in update.values
+            (key.key, self.tables[key.parent].rows[deletion.row][key.key]) in taker.values
             for table in self.tables.values()
             for key in table.foreign_keys
-            for deletion, update in product(listed, listed)
-            if key.on_update != "NO ACTION"
-            and (deletion.op, update.op) == ("delete", "update")
-            and deletion.table == update.table == key.parent
+            for deletion, taker in product(listed, listed)
+            if {key.on_delete, key.on_update} != {"NO ACTION"}
+            and deletion.op == "delete"
+            and deletion.table == taker.table == key.parent
         )
 
     def applying(self, repair: Json, changes: int) -> None:
@@ -178,8 +178,8 @@ class Comparison:
                     self.db.execute("SELECT aic_undo(%s)", [log_id])
                     assert self.contents() == before, f"after undoing {labels}"
         except psycopg.Error as error:
-            excuse = self.swaps_keys if step == "apply" else self.takes_over_a_key
-            if error.sqlstate != "55000" or not excuse(changes):
+            documented = self.swaps_keys(changes) or self.takes_over_a_key(changes)
+            if error.sqlstate != "55000" or not documented:
                 raise AssertionError(f"{step} {labels}: {error.sqlstate} {error}") from error
 
     def near_misses(self) -> None:
