@@ -61,6 +61,8 @@ pub struct Index {
     /// Whether it is a B-tree of all rows.
     pub ordered: bool,
     pub ascending: bool,
+    /// Whether no two rows ever share a key.
+    pub unique: bool,
     pub columns: Vec<IndexColumn>,
 }
 

@@ -42,7 +42,7 @@ SELECT json_build_object(
             'indexes', ARRAY(
                 SELECT json_build_object(
                     'oid', indexrelid::int8, 'ordered', amname = 'btree' AND indpred IS NULL,
-                    'ascending', indoption[0] & 1 = 0,
+                    'ascending', indoption[0] & 1 = 0, 'unique', indisunique AND indimmediate,
                     'columns', ARRAY(
                         SELECT json_build_object(
                             'name', (SELECT attname FROM pg_attribute WHERE attrelid = m.oid AND attnum = indkey[k]),

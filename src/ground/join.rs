@@ -45,7 +45,20 @@ impl Grounder<'_> {
             if bindings.is_empty() || !self.lock(index, step, &bindings, literal == seed)? {
                 return Ok(Vec::new());
             }
-            self.keep_absent(rule, step, &mut bindings)?;
+            let is_unique = step
+                .probe
+                .as_ref()
+                .is_some_and(|probe| probe.index.unique && probe.searches.len() == probe.index.columns.len());
+            let is_stored =
+                self.rows.place(seeds[0]).is_some() && self.set.tables[rule.literals[literal].table].heirs.is_empty();
+            if literal == seed && is_unique && is_stored {
+                // The vanishing row is the only match, so a cascade needs one search a row and not two.
+                for binding in bindings.chunks_exact_mut(rule.literals.len()) {
+                    binding[literal] = self.instances.add_absence([binding[literal]].into_iter().collect());
+                }
+            } else {
+                self.keep_absent(rule, step, &mut bindings)?;
+            }
         }
         Ok(bindings)
     }
