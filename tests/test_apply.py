@@ -100,24 +100,22 @@ def test_each_row_takes_the_unique_value_of_the_next(db: Connection, size: int) 
     assert apply_and_undo(db, "t") == [[(n, n + 1) for n in range(1, size + 1)]]
 
 
-def test_a_parent_with_children_cannot_take_the_key_of_a_renumbered_one(db: Connection) -> None:
+def test_a_parent_with_children_takes_the_key_of_a_renumbered_one(db: Connection) -> None:
     db.execute("""
         CREATE TABLE p (id int PRIMARY KEY, was int);
         CREATE TABLE c (id int PRIMARY KEY, p int REFERENCES p ON UPDATE CASCADE);
         INSERT INTO p VALUES (1, 1), (2, 2); INSERT INTO c TABLE p""")
     define(db, "p WHERE id = was => UPDATE p SET id = id + 1")
-    db.fails("55000", "SELECT aic_apply_best('s')")
-    assert rows_of(db, "p") == rows_of(db, "c") == [(1, 1), (2, 2)]
+    assert apply_and_undo(db, "p", "c") == [[(2, 1), (3, 2)], [(1, 2), (2, 3)]]
 
 
-def test_a_parent_with_children_cannot_take_the_key_of_a_deleted_one(db: Connection) -> None:
+def test_a_parent_with_children_takes_the_key_of_a_deleted_one(db: Connection) -> None:
     db.execute("""
         CREATE TABLE p (id int PRIMARY KEY, live bool);
         CREATE TABLE c (id int PRIMARY KEY, p int REFERENCES p ON DELETE CASCADE ON UPDATE CASCADE);
         INSERT INTO p VALUES (2, true), (3, false); INSERT INTO c VALUES (1, 2), (2, 3)""")
     define(db, "p(id = 2) => UPDATE p SET id = 3; p(live = false) => DELETE p")
-    db.fails("55000", "SELECT aic_apply_best('s')")
-    assert (rows_of(db, "p"), rows_of(db, "c")) == ([(2, True), (3, False)], [(1, 2), (2, 3)])
+    assert apply_and_undo(db, "p", "c") == [[(3, True)], [(1, 3)]]
 
 
 def test_swapping_unique_values_needs_a_deferrable_key(db: Connection) -> None:

@@ -307,3 +307,12 @@ def test_actions_as_a_table(shop: Connection) -> None:
         with shop.transaction(force_rollback=True):
             assert shop.execute(statement).rowcount == 1
             assert shop.value("SELECT violations FROM aic_audit('s')") == 0
+
+
+def test_an_insertion_may_spell_out_its_defaults(db: Connection) -> None:
+    db.execute("CREATE TABLE t (id int PRIMARY KEY, note text, size int DEFAULT 3)")
+    db.execute("SELECT aic_define('s', 'NOT t(id = 1) => INSERT t')")
+    apply = """SELECT inserted FROM aic_apply('{"rule_set": "s", "semantics": "justified",
+        "actions": [{"op": "insert", "table": "t", "row": {"id": 1, "note": null, "size": N}}]}')"""
+    db.fails("55000", apply.replace("N}", "4}"))
+    assert db.value(apply.replace("N}", "3}")) == 1

@@ -50,7 +50,7 @@ pub fn execute(set: &Set, plan: &Plan, occasion: Occasion) -> Result<Applied> {
     set.run_writing(|| {
         let mut exposed = Vec::new();
         let mut statements =
-            steps.chunk_by(|a, b| a.0.late == b.0.late).flat_map(|steps| steps.chunks(STEPS_IN_A_STATEMENT));
+            steps.chunk_by(|a, b| a.0.statement == b.0.statement).flat_map(|steps| steps.chunks(STEPS_IN_A_STATEMENT));
         statements.try_for_each(|steps| {
             report::amend(|| statement(set, steps, &mut actions, &mut exposed), |report| translate(report, occasion))
         })?;
@@ -241,5 +241,5 @@ fn interfered(table: &Table, op: Op) -> Error {
         op.name().to_uppercase(),
         table.sql()
     ));
-    error.hint("A trigger on the table skipped a row or changed its values. Disable it for this transaction.")
+    error.hint("If a trigger on the table skips rows or changes their values, disable it for this transaction.")
 }

@@ -1,6 +1,7 @@
 //! Changes the tables: a repair in an order that the server accepts, and its undo.
 
 mod execute;
+mod order;
 mod plan;
 pub mod undo;
 
