@@ -113,6 +113,10 @@ pub fn after(old: &Set, command: &Command, noted: &Noted, is_touched: bool) -> R
     else {
         return Ok(());
     };
+    // Rules that came meanwhile are a parallel restore's, which brings their triggers too.
+    if outline.stored.rules.len() > old.stored.rules.len() {
+        return Ok(());
+    }
     triggers::require_watchable(&outline)?;
     let relations = |set: &Set| set.named_tables().flat_map(|table| table.all_relations()).collect::<Vec<_>>();
     if relations(old) == relations(&outline) && !is_converted(old, command) {
