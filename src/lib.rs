@@ -13,7 +13,9 @@ mod follow;
 mod ground;
 mod pg;
 mod repair;
+mod report;
 mod settings;
+mod suggest;
 
 use enforce::journal;
 use pg::hooks::{self, Listeners};
@@ -27,6 +29,6 @@ fn start() {
         before_commit: journal::before_commit,
         transaction_ended: journal::transaction_ended,
         rolled_back: journal::rolled_back,
-        changed: catalog::cache::changed,
+        changed: bind::cache::changed,
     });
 }

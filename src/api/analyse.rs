@@ -4,17 +4,26 @@ use std::collections::BTreeMap;
 
 use aic_engine::Semantics;
 
+use crate::bind::cache;
 use crate::budget::Budget;
-use crate::catalog::cache;
 use crate::error::{Error, Result};
 use crate::ground::{Reach, Source};
-use crate::pg::call::{Call, Rows};
+use crate::pg::call::{Call, Rows, export};
 use crate::pg::jsonb::{self, Json};
 use crate::pg::{Type, Value, names, types};
 use crate::repair::answers::{self, Quantifier};
 use crate::repair::explain::Format;
 use crate::repair::problem::{self, Diagnosis};
 use crate::repair::{self, Fallback, Solved, document, given};
+
+export! {
+    aic_conflicts => conflicts,
+    aic_count_repairs => count_repairs,
+    aic_check => check,
+    aic_explain => explain,
+    aic_certain => certain,
+    aic_possible => possible,
+}
 
 /// The most digits of a `numeric`.
 const MOST_DIGITS: u64 = 131_072;

@@ -1,14 +1,21 @@
 //! Counting and listing violations, by plain queries.
 
+use crate::bind::cache;
 use crate::bind::{Rule, Set, within_rule};
 use crate::budget::Budget;
-use crate::catalog::cache;
 use crate::error::Result;
 use crate::ground::{Grounder, sql};
-use crate::pg::call::Call;
+use crate::pg::call::{Call, export};
 use crate::pg::query::Query;
 use crate::pg::{Value, names, session};
 use crate::repair::{self, review};
+
+export! {
+    aic_audit => audit,
+    aic_violations => violations,
+    aic_queries => queries,
+    aic_ground => ground,
+}
 
 const COUNT: &str = "pg_catalog.count(*)";
 

@@ -4,9 +4,16 @@ use crate::bind::{self, Depth};
 use crate::catalog::sets::{self, Enforcement, Mode, Stored};
 use crate::enforce::{self, triggers};
 use crate::error::{Error, Result};
-use crate::pg::call::Call;
+use crate::pg::call::{Call, export};
 use crate::pg::report::Report;
 use crate::pg::{Value, session, types};
+
+export! {
+    aic_define => define,
+    aic_drop => drop,
+    aic_enforce => enforce,
+    aic_import_constraints => import_constraints,
+}
 
 /// A name must fit an index entry and a trigger's argument.
 const LONGEST_NAME: usize = 1000;
@@ -68,7 +75,7 @@ pub fn enforce(call: &Call) -> Result<Value> {
     sets::save(&mut stored)?;
     match mode {
         Mode::Off => triggers::remove(&name)?,
-        _ => enforce::establish(&*crate::catalog::cache::for_caller(&name)?)?,
+        _ => enforce::establish(&*crate::bind::cache::for_caller(&name)?)?,
     }
     Ok(Value::Null)
 }

@@ -1,12 +1,20 @@
 //! The trigger functions.
 
-use crate::catalog::cache;
+use crate::bind::cache;
 use crate::error::Result;
 use crate::pg::Value;
-use crate::pg::call::Call;
+use crate::pg::call::{Call, export};
 use crate::pg::ddl::Command;
 use crate::pg::trigger::Firing;
 use crate::{enforce, follow};
+
+export! {
+    aic_catalog_changed => catalog_changed,
+    aic_watch => watch,
+    aic_check_commit => check_commit,
+    aic_before_ddl => before_ddl,
+    aic_after_ddl => after_ddl,
+}
 
 pub fn catalog_changed(call: &Call) -> Result<Value> {
     Firing::of(call)?;

@@ -4,9 +4,14 @@ use aic_engine::notation::{self, Form};
 
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::pg::call::Call;
+use crate::pg::call::{Call, export};
 use crate::pg::report::Report;
 use crate::pg::{Value, types};
+
+export! {
+    aic_solve => solve,
+    aic_rewrite => rewrite,
+}
 
 fn texts(call: &Call, index: usize, name: &str) -> Result<Vec<String>> {
     Ok(call.array(index, name, types::TEXT)?.iter().filter_map(Value::text).collect())

@@ -5,10 +5,18 @@ use aic_language::document::Values;
 
 use crate::apply::{self, Applied};
 use crate::error::Result;
-use crate::pg::call::Call;
+use crate::pg::call::{Call, export};
 use crate::pg::report::Report;
 use crate::pg::{Type, Value, session, types};
 use crate::repair::{self, Fallback, document, given, problem, review};
+
+export! {
+    aic_repairs => repairs,
+    aic_actions => actions,
+    aic_apply => apply,
+    aic_apply_best => apply_best,
+    aic_undo => undo,
+}
 
 pub fn repairs(call: &Call) -> Result<Value> {
     let (set, request, most) = (super::rule_set(call, 0)?, super::semantics(call, 1)?, call.limit(2, "max_repairs")?);

@@ -105,7 +105,7 @@ fn refuse_deferred_code(set: &Set, caller: Oid) -> Result<()> {
         return Ok(());
     }
     let Some(table) =
-        crate::catalog::facts::tables_with_deferred_code()?.into_iter().find(|&table| trigger::is_pending_on(table))
+        crate::catalog::deferred::tables_with_deferred_code()?.into_iter().find(|&table| trigger::is_pending_on(table))
     else {
         return Ok(());
     };

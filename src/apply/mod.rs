@@ -132,7 +132,7 @@ fn repairable_part(solved: &mut Solved) -> Result<Repair> {
 
 /// The set, which nobody can change or drop until the transaction ends.
 pub fn locked_set(name: &str) -> Result<std::rc::Rc<Set>> {
-    crate::catalog::cache::for_caller(name)?;
+    crate::bind::cache::for_caller(name)?;
     sets::lock(name, false);
-    crate::catalog::cache::for_caller(name)
+    crate::bind::cache::for_caller(name)
 }

@@ -1,6 +1,7 @@
 //! From rule text to typed rules, against the live catalog.
 
 mod binder;
+pub mod cache;
 mod columns;
 mod import;
 mod model;

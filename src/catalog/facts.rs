@@ -156,18 +156,3 @@ pub fn root_of(table: Oid) -> Result<Oid> {
     let _catalog = super::enter();
     ROOT.with(|plan| Ok(Query::read(sql).arguments(&arguments).plan(Some(plan)).value()?.oid()))
 }
-
-/// The table and name of each trigger that watches for a rule set.
-pub fn triggers_of(set: &str) -> Result<std::collections::BTreeSet<(u32, String)>> {
-    let sql = r"SELECT to_json(ARRAY(SELECT json_build_array(tgrelid::int8, tgname) FROM pg_trigger
-        WHERE tgfoid = 'aic_private.watch'::regproc AND tgargs = convert_to($1, getdatabaseencoding()) || '\x00'::bytea))::text";
-    super::read_json(Query::read(sql).arguments(&[super::text(set)]))
-}
-
-/// The tables with a deferrable trigger that can run a user's code. Foreign keys switch to the table's owner.
-pub fn tables_with_deferred_code() -> Result<Vec<Oid>> {
-    let sql = "SELECT to_json(ARRAY(SELECT DISTINCT tgrelid::int8 FROM pg_trigger
-        WHERE tgdeferrable AND tgfoid <> 'aic_private.check_commit'::regproc AND (NOT tgisinternal OR EXISTS (
-            SELECT FROM pg_index WHERE indexrelid = tgconstrindid AND (indexprs IS NOT NULL OR indpred IS NOT NULL)))))::text";
-    Ok(super::read_json::<Vec<u32>>(Query::read(sql))?.into_iter().map(Oid::from).collect())
-}

@@ -114,17 +114,3 @@ pub fn fields(row: &Value) -> Result<BTreeMap<String, Box<RawValue>>> {
     let text = if row.is_null() { "{}".into() } else { Type::plain(types::JSONB).output(row) };
     serde_json::from_str(&text).map_err(|_| Error::Stale("a logged row is not a JSON object".into()))
 }
-
-/// Follows a table to its new name or, if the names end in a dot, a schema.
-pub fn rename_table(old: &str, new: &str) -> Result<()> {
-    let sql = r#"UPDATE aic_private.log_actions SET "table" = $2 || substr("table", length($1) + 1)
-        WHERE "table" = $1 OR (right($1, 1) = '.' AND starts_with("table", $1))"#;
-    super::write(sql, &[text(old), text(new)]).map(drop)
-}
-
-pub fn rename_column(table: &str, old: &str, new: &str) -> Result<()> {
-    let sql = r#"UPDATE aic_private.log_actions
-        SET old_row = old_row - $2 || jsonb_build_object($3, old_row -> $2), new_row = new_row - $2 || jsonb_build_object($3, new_row -> $2)
-        WHERE "table" = $1 AND coalesce(old_row, new_row) ? $2"#;
-    super::write(sql, &[text(table), text(old), text(new)]).map(drop)
-}

@@ -3,10 +3,13 @@
 //! All SQL here runs as the bootstrap superuser, under a search path that nobody can add to, and
 //! sees the latest committed state as the server's own catalog lookups do.
 
-pub mod cache;
+pub mod deferred;
 pub mod facts;
 pub mod log;
 pub mod sets;
+pub mod triggers;
+
+use std::cell::Cell;
 
 use serde::de::DeserializeOwned;
 
@@ -46,4 +49,27 @@ pub fn write(sql: &str, arguments: &[(Oid, Value)]) -> Result<Value> {
 
 pub fn text(value: &str) -> (Oid, Value) {
     (types::TEXT, Value::from_text(value))
+}
+
+thread_local! {
+    static QUIET: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs schema changes of our own, which no rule needs to follow.
+pub fn quietly(sql: &str) -> Result<()> {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            QUIET.set(self.0);
+        }
+    }
+
+    let _restore = Restore(QUIET.replace(true));
+    let _catalog = enter();
+    Query::write(sql).run()
+}
+
+/// Whether the schema change at hand is one of [`quietly`].
+pub fn is_quiet() -> bool {
+    QUIET.get()
 }

@@ -219,7 +219,7 @@ pub fn remove(set: &Stored) -> Result<()> {
     if !is_used()? {
         lock_name("owner", &set.owner.to_string(), Side::Both);
         if !is_used()? {
-            crate::follow::quietly(&format!("DROP FUNCTION IF EXISTS aic_private.{}()", names::quote(&set.anchor)))?;
+            super::quietly(&format!("DROP FUNCTION IF EXISTS aic_private.{}()", names::quote(&set.anchor)))?;
         }
     }
     Ok(())
@@ -249,7 +249,7 @@ fn anchor_of(owner: Oid) -> Result<String> {
         }
     };
     let (function, role) = (format!("FUNCTION aic_private.{anchor}()"), names::quote(&session::role_name(owner)));
-    crate::follow::quietly(&format!(
+    super::quietly(&format!(
         "CREATE {function} RETURNS void LANGUAGE sql AS '';
          COMMENT ON {function} IS 'Its owner owns rule sets or log entries of pg_aic';
          ALTER {function} DEPENDS ON EXTENSION pg_aic;

@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 
 use crate::bind::Set;
-use crate::catalog::facts;
+use crate::catalog::{self, quietly};
 use crate::error::{Error, Result};
-use crate::follow::quietly;
 use crate::pg::{Oid, names};
 
 /// The end of its name, the sign of the literals that it can violate, and the rest of its definition.
@@ -55,12 +54,12 @@ fn drop_all<'a>(triggers: impl Iterator<Item = &'a (u32, String)>) -> Result<()>
 }
 
 pub fn remove(set: &str) -> Result<()> {
-    drop_all(facts::triggers_of(set)?.iter())
+    drop_all(catalog::triggers::of_set(set)?.iter())
 }
 
 /// Gives each of the set's tables and partitions the triggers that it needs, and no others.
 pub fn synchronize(set: &Set) -> Result<()> {
-    let (existing, mut wanted) = (facts::triggers_of(set.name())?, BTreeSet::new());
+    let (existing, mut wanted) = (catalog::triggers::of_set(set.name())?, BTreeSet::new());
     for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {
         for (event, _, time, rows) in
             EVENTS.into_iter().filter(|event| event.1.is_none_or(|negated| set.has_literal(index, negated)))

@@ -1,8 +1,9 @@
 //! Notes the writes that can start a violation: new rows of a positive literal, lost rows of a negated one.
 
 use super::journal::{self, Content, Store};
+use crate::bind::cache;
 use crate::bind::{Depth, Set};
-use crate::catalog::{self, cache};
+use crate::catalog;
 use crate::error::{Error, Limit, Result};
 use crate::pg::query::Query;
 use crate::pg::trigger::Firing;

@@ -3,15 +3,17 @@
 //! Rules are stored as text. Before a command, each set is bound to learn what its names mean.
 //! After it, the text is written again with the new names, and bound once more as a check.
 
+mod log;
 mod rewrite;
 mod writes;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
+use crate::bind::cache;
 use crate::bind::{Depth, Set};
-use crate::catalog::{self, cache, log, sets};
+use crate::catalog::{self, sets};
 use crate::enforce::{journal, triggers};
 use crate::error::Result;
 use crate::pg::ddl::{Command, Rename};
@@ -28,24 +30,10 @@ struct Started {
 
 thread_local! {
     static STARTED: ManuallyDrop<RefCell<Vec<Started>>> = Default::default();
-    static QUIET: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Runs schema changes of our own, which no rule needs to follow.
-pub fn quietly(sql: &str) -> Result<()> {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            QUIET.set(self.0);
-        }
-    }
-    let _restore = Restore(QUIET.replace(true));
-    let _catalog = catalog::enter();
-    crate::pg::query::Query::write(sql).run()
 }
 
 pub fn before(command: Command) -> Result<()> {
-    if QUIET.get() {
+    if catalog::is_quiet() {
         return Ok(());
     }
     let (mut sets, names) = (Vec::new(), if command.is_harmless { Default::default() } else { cache::names()? });
@@ -68,7 +56,7 @@ pub fn before(command: Command) -> Result<()> {
 pub fn after(identity: usize) -> Result<()> {
     let mut ended = STARTED.with(|started| {
         let mut started = started.borrow_mut();
-        let at = started.iter().rposition(|started| started.command.identity == identity && !QUIET.get());
+        let at = started.iter().rposition(|started| started.command.identity == identity && !catalog::is_quiet());
         at.map(|at| started.split_off(at)).unwrap_or_default().into_iter()
     });
     let Some(Started { command, sets }) = ended.next() else { return Ok(()) };

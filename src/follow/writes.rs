@@ -2,9 +2,9 @@
 
 use std::rc::Rc;
 
+use crate::bind::cache;
 use crate::bind::{Depth, Set};
 use crate::budget::Budget;
-use crate::catalog::cache;
 use crate::enforce::journal::{self, Content};
 use crate::enforce::{check, triggers, watch};
 use crate::error::{Error, Result};

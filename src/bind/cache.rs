@@ -6,8 +6,9 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
-use super::sets::{self, Stored};
 use crate::bind::{self, Depth, Set};
+use crate::catalog;
+use crate::catalog::sets::{self, Stored};
 use crate::error::Result;
 use crate::pg::{Oid, hooks, lock};
 
@@ -48,7 +49,7 @@ pub fn changed(table: Option<Oid>) {
 
 /// Tells every backend that the rule sets changed.
 pub fn announce() {
-    if let Some(catalog) = super::own_table("rule_sets") {
+    if let Some(catalog) = catalog::own_table("rule_sets") {
         hooks::announce_change(catalog);
     }
 }
@@ -75,7 +76,7 @@ fn listening<T>(work: impl FnOnce() -> T) -> (T, Vec<Option<Oid>>) {
             }
         }
     }
-    CATALOG.set(super::own_table("rule_sets"));
+    CATALOG.set(catalog::own_table("rule_sets"));
     let (start, _leave) = (HEARD.with_borrow(Vec::len), Leave);
     BINDING.set(BINDING.get() + 1);
     let result = work();

@@ -1,0 +1,1 @@
+//! Finding rules, and reporting on them.

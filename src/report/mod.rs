@@ -1,0 +1,1 @@
+//! A rule set's violations and cheapest repair, for someone who must approve it.

@@ -1,0 +1,1 @@
+//! Finds rules that are nearly true of a schema.
