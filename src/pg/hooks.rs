@@ -2,62 +2,74 @@
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_void};
-use std::ptr::{null, null_mut};
-use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, SubXactEvent, SysCacheIdentifier, XactEvent};
 
 use super::{Oid, report};
 use crate::error::Result;
 
-pub enum Unit {
-    Count,
-    Kilobytes,
-    Milliseconds,
-}
-
-/// An integer that any role may set.
-pub struct Setting(AtomicI32);
-
-impl Setting {
-    pub const fn new(default: i32) -> Self {
-        Self(AtomicI32::new(default))
-    }
-
-    pub fn get(&self) -> i32 {
-        self.0.load(Relaxed)
-    }
-
-    pub fn register(&'static self, name: &'static CStr, purpose: &'static CStr, least: i32, unit: Unit) {
-        let flags = match unit {
-            Unit::Count => 0,
-            Unit::Kilobytes => pg_sys::GUC_UNIT_KB,
-            Unit::Milliseconds => pg_sys::GUC_UNIT_MS,
-        };
-        let (name, purpose, anyone) = (name.as_ptr(), purpose.as_ptr(), pg_sys::GucContext::PGC_USERSET);
-        let (value, default) = (self.0.as_ptr(), self.get());
-        unsafe {
-            pg_sys::DefineCustomIntVariable(
-                name,
-                purpose,
-                null(),
-                value,
-                default,
-                least,
-                i32::MAX,
-                anyone,
-                flags as i32,
-                None,
-                None,
-                None,
-            );
-        }
-    }
-}
-
 /// Makes a misspelt setting with this prefix an error.
 pub fn reserve_settings(prefix: &CStr) {
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+}
+
+/// A kind of object, other than a table, whose changes are reported.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    Function,
+    Operator,
+    /// A row of `pg_enum`, not its type.
+    EnumLabel,
+    Schema,
+    /// Every new table brings two.
+    Type,
+    /// Of a domain or a table.
+    Constraint,
+    Collation,
+}
+
+impl Kind {
+    const ALL: [Self; 7] =
+        [Self::Function, Self::Operator, Self::EnumLabel, Self::Schema, Self::Type, Self::Constraint, Self::Collation];
+
+    /// The server's cache that finds such an object by its OID.
+    fn cache(self) -> i32 {
+        let cache = match self {
+            Self::Function => SysCacheIdentifier::PROCOID,
+            Self::Operator => SysCacheIdentifier::OPEROID,
+            Self::EnumLabel => SysCacheIdentifier::ENUMOID,
+            Self::Schema => SysCacheIdentifier::NAMESPACEOID,
+            Self::Type => SysCacheIdentifier::TYPEOID,
+            Self::Constraint => SysCacheIdentifier::CONSTROID,
+            Self::Collation => SysCacheIdentifier::COLLOID,
+        };
+        cache as i32
+    }
+}
+
+/// An object as the server names it when it is created, altered or dropped: by a hash of its OID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Object {
+    pub kind: Kind,
+    hash: u32,
+}
+
+#[allow(dead_code)]
+impl Object {
+    /// The object with this OID, which need not exist.
+    pub fn new(kind: Kind, oid: Oid) -> Self {
+        let none = pg_sys::Datum::null();
+        // SAFETY: each of these caches has one key, an OID.
+        let hash = unsafe { pg_sys::GetSysCacheHashValue(kind.cache(), oid.into(), none, none, none) };
+        Self { kind, hash }
+    }
+}
+
+/// Sends changes of single objects to `listener`, which must not call the server, in place of `Listeners::changed`.
+#[allow(dead_code)]
+pub fn listen_to_objects(listener: fn(Object)) {
+    OBJECT_LISTENER.set(Some(listener));
 }
 
 /// What the extension wants to hear of. Only `before_commit` may call the server.
@@ -73,17 +85,17 @@ pub struct Listeners {
 
 thread_local! {
     static LISTENERS: Cell<Option<Listeners>> = const { Cell::new(None) };
+    static OBJECT_LISTENER: Cell<Option<fn(Object)>> = const { Cell::new(None) };
 }
 
 pub fn listen(listeners: Listeners) {
     LISTENERS.set(Some(listeners));
-    let caches = [SysCacheIdentifier::PROCOID, SysCacheIdentifier::OPEROID, SysCacheIdentifier::ENUMOID];
     unsafe {
         pg_sys::RegisterXactCallback(Some(on_transaction), null_mut());
         pg_sys::RegisterSubXactCallback(Some(on_subtransaction), null_mut());
         pg_sys::CacheRegisterRelcacheCallback(Some(on_table), pg_sys::Datum::null());
-        for cache in caches.into_iter().chain([SysCacheIdentifier::NAMESPACEOID]) {
-            pg_sys::CacheRegisterSyscacheCallback(cache as i32, Some(on_catalog), pg_sys::Datum::null());
+        for (index, kind) in Kind::ALL.into_iter().enumerate() {
+            pg_sys::CacheRegisterSyscacheCallback(kind.cache(), Some(on_catalog), index.into());
         }
     }
 }
@@ -113,8 +125,14 @@ unsafe extern "C-unwind" fn on_table(_: pg_sys::Datum, table: Oid) {
     }
 }
 
-unsafe extern "C-unwind" fn on_catalog(argument: pg_sys::Datum, _: i32, _: u32) {
-    unsafe { on_table(argument, Oid::INVALID) }
+unsafe extern "C-unwind" fn on_catalog(index: pg_sys::Datum, _: i32, hash: u32) {
+    let kind = Kind::ALL[index.value()];
+    match OBJECT_LISTENER.get() {
+        // A hash of 0 means that any object may have changed.
+        Some(listener) if hash != 0 => listener(Object { kind, hash }),
+        None if hash != 0 && matches!(kind, Kind::Type | Kind::Constraint) => {}
+        _ => unsafe { on_table(index, Oid::INVALID) },
+    }
 }
 
 /// The number of the current subtransaction. The transaction itself is 1.
