@@ -2,29 +2,46 @@
 
 #![no_main]
 
-use aic_language::{ErrorKind, Op, Rule, RuleSet, Span, name_chain, parse, quote_name};
+use aic_language::{
+    Error, ErrorKind, Into, Op, Rule, RuleSet, Source, Span, TableName, name_chain, parse, parse_with, quote_name,
+};
+
+type Parse = fn(&str) -> Result<RuleSet, Error>;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    match parse(text, &|| {}) {
-        Ok(set) => check(&set),
-        Err(error) => {
-            assert!(error.message.len() < 400);
-            assert_eq!(error.place.excerpt.matches('\n').count(), 1);
+    let parsers: [Parse; 2] = [|text| parse(text, &|| {}), |text| parse_with(text, &|| {}, &is_relation)];
+    for parse in parsers {
+        match parse(text) {
+            Ok(set) => check(&set, parse),
+            Err(error) => {
+                assert!(error.message.len() < 400);
+                assert_eq!(error.place.excerpt.matches('\n').count(), 1);
+            }
         }
     }
 });
 
-fn check(set: &RuleSet) {
+fn is_relation(table: &TableName) -> bool {
+    table.name.text.len() % 2 == 1
+}
+
+fn check(set: &RuleSet, parse: Parse) {
     for rule in &set.rules {
         // The catalog stores each rule's own text. Indented, no name in it passes for a UTF-16 mark.
         let text = format!("  {}", rule.span.of(&set.source));
-        let alone = parse(&text, &|| {}).expect("a rule parses alone");
+        let alone = parse(&text).expect("a rule parses alone");
         let again = expressions(&alone.rules[0]).map(|span| span.of(&alone.source));
         assert!(again.eq(expressions(rule).map(|span| span.of(&set.source))));
 
         expressions(rule).for_each(|span| stays_in_parentheses(span.of(&set.source)));
         for action in &rule.actions {
-            assert_eq!(rule.literals[action.literal].negated, action.op == Op::Insert);
+            let target = &rule.literals[action.literal];
+            assert_eq!(target.negated, action.op == Op::Insert);
+            assert!(target.source == Source::Table && !target.stored);
+            assert!(action.into.is_none() || action.op == Op::Delete);
+            if let Some(Into::Merge { literal, .. }) = action.into {
+                assert!(literal != action.literal && !rule.literals[literal].negated);
+            }
         }
         for literal in &rule.literals {
             let written = name_chain(&quote_name(literal.name()), 0);
@@ -40,7 +57,12 @@ fn expressions(rule: &Rule) -> impl Iterator<Item = Span> {
     let matches = rule.literals.iter().flat_map(|literal| &literal.matches);
     let values = rule.actions.iter().flat_map(|action| &action.values);
     let filters = rule.literals.iter().filter_map(|literal| literal.filter);
-    matches.chain(values).map(|pair| pair.value).chain(filters).chain(rule.condition)
+    let columns = rule.literals.iter().filter_map(|literal| literal.columns);
+    let sources = rule.literals.iter().filter_map(|literal| match literal.source {
+        Source::Table => None,
+        Source::Query(sql) | Source::Call(sql) => Some(sql),
+    });
+    matches.chain(values).map(|pair| pair.value).chain(filters).chain(columns).chain(sources).chain(rule.condition)
 }
 
 fn stays_in_parentheses(sql: &str) {

@@ -1,7 +1,7 @@
 //! The texts that pg_aic reads: rule sets and repair documents.
 //!
-//! Nothing here knows a catalog. Names stay names, and an SQL expression stays a [`Span`] of the
-//! source, for PostgreSQL to check and evaluate.
+//! Nothing here reads a catalog. Names stay names, and an SQL expression or query stays a [`Span`]
+//! of the source, for PostgreSQL to check and evaluate.
 //!
 //! ```
 //! let text = "no_refund: orders o WHERE o.total < 0 => DELETE o";
@@ -24,8 +24,8 @@ mod syntax;
 
 pub use error::{Error, ErrorKind, Place};
 pub use names::{name_chain, quote_name};
-pub use parser::parse;
-pub use syntax::{Action, Assignment, Cost, Literal, Name, Op, Rule, RuleSet, Span, TableName};
+pub use parser::{parse, parse_with};
+pub use syntax::{Action, Assignment, Cost, Into, Literal, Name, Op, Rule, RuleSet, Source, Span, TableName};
 
 /// The longest rule text, in bytes.
 pub const MAX_TEXT: usize = 16 << 20;

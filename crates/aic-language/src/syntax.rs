@@ -89,6 +89,17 @@ impl Op {
     }
 }
 
+/// Where a literal's rows come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// The table or view that [`Literal::table`] names.
+    Table,
+    /// A query, without its outer parentheses. It is balanced, as an expression is.
+    Query(Span),
+    /// A function call, with any `WITH ORDINALITY` and without the alias.
+    Call(Span),
+}
+
 /// A pattern for a row that is there or, if negated, is not.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Literal {
@@ -96,15 +107,21 @@ pub struct Literal {
     pub negated: bool,
     /// Whether it came from the head of a revision rule.
     pub in_head: bool,
-    /// The table.
+    /// Whether it reads the tables as they stand before the repair.
+    pub stored: bool,
+    /// Where its rows come from.
+    pub source: Source,
+    /// The table, or a call's function, or a query's alias.
     pub table: TableName,
-    /// The alias, if one is given.
+    /// The alias, if one is given. A query or a call always has one.
     pub alias: Option<Name>,
+    /// The column names or definitions after a query's or a call's alias, with their parentheses.
+    pub columns: Option<Span>,
     /// The `column = expr` pairs in its parentheses.
     pub matches: Vec<Assignment>,
     /// The `WHERE` in its parentheses.
     pub filter: Option<Span>,
-    /// The literal, with its `NOT`, `IN` or `OUT`.
+    /// The literal, with its `NOT`, `IN`, `OUT` or `STORED`.
     pub span: Span,
 }
 
@@ -113,6 +130,20 @@ impl Literal {
     pub fn name(&self) -> &str {
         &self.alias.as_ref().unwrap_or(&self.table.name).text
     }
+}
+
+/// Where a deleted row goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Into {
+    /// `DELETE t INTO archive`: its values are inserted into this table.
+    Archive(TableName),
+    /// `MERGE b INTO a`: the rows that refer to it come to refer to another.
+    Merge {
+        /// The index in [`Rule::literals`] of the row that stays.
+        literal: usize,
+        /// The reference as written, only where it names the literal by its table.
+        reference: Option<TableName>,
+    },
 }
 
 /// One alternative of a rule's head.
@@ -126,6 +157,8 @@ pub struct Action {
     pub reference: Option<TableName>,
     /// An `INSERT`'s own values, or an `UPDATE`'s new ones.
     pub values: Vec<Assignment>,
+    /// What makes a deletion a compound action.
+    pub into: Option<Into>,
     /// The action, or the head fact that it stands for.
     pub span: Span,
 }
@@ -154,6 +187,8 @@ pub struct Cost {
     pub op: Op,
     /// The table.
     pub table: TableName,
+    /// The columns whose update it prices. Empty if it lists none.
+    pub columns: Vec<Name>,
     /// An expression over the table's row.
     pub value: Span,
     /// The statement.

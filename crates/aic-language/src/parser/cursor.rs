@@ -2,7 +2,7 @@
 
 use crate::lexer::{Kind, Lexer, Token};
 use crate::names::read_name;
-use crate::{Error, Name, Op, Span};
+use crate::{Error, Name, Op, Span, TableName};
 
 const STEPS_PER_CHECKPOINT: usize = 2048;
 
@@ -14,6 +14,9 @@ const SQL_INFIXES: [&str; 13] = [
     "at", "between", "collate", "escape", "ilike", "is", "isnull", "like", "notnull", "operator", "overlaps",
     "similar", "array",
 ];
+
+/// Says whether a name is a relation's.
+pub(super) type Catalog<'a> = &'a dyn Fn(&TableName) -> bool;
 
 /// Calls the caller's checkpoint once in a while.
 pub(super) struct Pacer<'a> {
@@ -41,13 +44,27 @@ pub(super) struct Parser<'a> {
     /// Stands just after `token`.
     lexer: Lexer<'a>,
     pacer: Pacer<'a>,
+    catalog: Option<Catalog<'a>>,
 }
 
 impl<'a> Parser<'a> {
-    pub fn new(source: &'a str, pacer: Pacer<'a>) -> Self {
+    pub fn new(source: &'a str, pacer: Pacer<'a>, catalog: Option<Catalog<'a>>) -> Self {
         let mut lexer = Lexer::new(source, 0);
         let previous = Token { kind: Kind::End, text: "", span: Span { start: 0, end: 0 } };
-        Parser { source, token: lexer.next_token(), previous, lexer, pacer }
+        Parser { source, token: lexer.next_token(), previous, lexer, pacer, catalog }
+    }
+
+    /// `None` without a catalog.
+    pub fn is_relation(&self, name: &TableName) -> Option<bool> {
+        self.catalog.map(|catalog| catalog(name))
+    }
+
+    /// Lets `look` move on, and then comes back.
+    pub fn peek<T>(&mut self, look: impl FnOnce(&mut Self) -> T) -> T {
+        let position = (self.token, self.previous, self.lexer.clone());
+        let seen = look(self);
+        (self.token, self.previous, self.lexer) = position;
+        seen
     }
 
     pub fn advance(&mut self) {
@@ -109,6 +126,9 @@ impl<'a> Parser<'a> {
 
     /// Whether an action starts here, as opposed to a column or alias called `update`.
     pub fn at_action(&self) -> bool {
+        if self.token.is("merge") {
+            return matches!(self.ahead(), [name, next] if is_free_name(name) && next.is_any(&["into", "."]));
+        }
         op_of(self.token).is_some()
             && matches!(self.ahead(), [next] if is_free_name(next) && !next.is_any(&SQL_INFIXES))
     }

@@ -32,6 +32,8 @@ impl Parser<'_> {
         let gap = &self.source[self.previous.span.end..self.token.span.start];
         if self.at_action() {
             self.unexpected("Write \"=>\" before the first action, and \"|\" between actions.")
+        } else if self.token.is("join") || self.previous.is("join") || self.ahead::<1>()[0].is("join") {
+            self.unexpected("Join with a comma and a match, as in orders o, customers(id = o.customer_id) c.")
         } else if self.token.is("where") || self.token.is_name() && gap.contains('\n') {
             self.unexpected(&format!("{hint} A semicolon may be missing before this."))
         } else {

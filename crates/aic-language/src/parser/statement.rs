@@ -4,9 +4,23 @@ use std::collections::HashSet;
 
 use super::cursor::{Parser, is_free_name, op_of};
 use crate::error::shorten;
-use crate::{Action, Assignment, Cost, Error, Literal, MAX_LITERALS, Name, Op, Rule, Span, TableName};
+use crate::{Action, Assignment, Cost, Error, Into, Literal, MAX_LITERALS, Name, Op, Rule, Span, TableName};
 
 const BITWISE_OR: &str = "A bitwise OR needs parentheses around it.";
+
+const REFERENCE: &str = "Expected the alias or table of one of the rule's literals.";
+
+const ONE_ACTION: &str = "A rule makes one of its actions, so write \"|\" between actions. For several changes at once, \
+                          write a rule for each, or use MERGE b INTO a or DELETE t INTO archive.";
+
+/// What a list of `column = expr` is for.
+#[derive(Clone, Copy)]
+pub(super) enum Pairs<'a> {
+    /// A literal's match, which may test a column twice.
+    Match,
+    /// An action's values, with the columns that have a value already.
+    Values(&'a HashSet<&'a str>),
+}
 
 impl Parser<'_> {
     pub fn cost(&mut self) -> Result<Cost, Error> {
@@ -14,10 +28,27 @@ impl Parser<'_> {
         self.advance();
         let op = self.op()?;
         let table = self.table("Expected a table.")?;
+        let columns = self.cost_columns(op)?;
+
         self.expect("=", "Expected \"=\" and the cost.")?;
         let value = self.expression()?;
         self.finish("Expected \";\".")?;
-        Ok(Cost { op, table, value, span: self.since(start) })
+        Ok(Cost { op, table, columns, value, span: self.since(start) })
+    }
+
+    fn cost_columns(&mut self, op: Op) -> Result<Vec<Name>, Error> {
+        if op != Op::Update && self.token.is("(") {
+            return Err(self.unexpected("Expected \"=\" and the cost. Only COST UPDATE lists columns."));
+        }
+
+        let mut columns = Vec::new();
+        if self.accept("(") {
+            while columns.is_empty() || self.accept(",") {
+                columns.push(self.name("Expected a column.")?);
+            }
+            self.expect(")", "Expected \",\" or \")\".")?;
+        }
+        Ok(columns)
     }
 
     pub fn label(&mut self) -> Result<Option<String>, Error> {
@@ -49,7 +80,7 @@ impl Parser<'_> {
         loop {
             let start = self.token.span.start;
             let negated = self.accept("not");
-            self.literal(rule, start, negated, false)?;
+            self.add_literal(rule, start, negated, false)?;
             if !(self.accept(",") || self.accept("and")) {
                 break;
             }
@@ -69,9 +100,32 @@ impl Parser<'_> {
         loop {
             rule.actions.push(self.action(&rule.literals, &matched)?);
             if !self.accept("|") {
-                return self.finish("Expected \"|\" and another action, or \";\".");
+                return self.finish_head();
             }
         }
+    }
+
+    fn finish_head(&mut self) -> Result<(), Error> {
+        if self.at_second_action() {
+            return Err(self.unexpected(ONE_ACTION));
+        }
+        if self.token.is("where") {
+            return Err(self.unexpected("The rule's WHERE goes before \"=>\". An action has none of its own."));
+        }
+        if self.token.is("values") {
+            return Err(self.unexpected("Write the values as in INSERT t(a = 1, b = 2)."));
+        }
+        self.finish("Expected \"|\" and another action, or \";\".")
+    }
+
+    /// Whether an action starts here, perhaps after a comma or `AND`.
+    fn at_second_action(&mut self) -> bool {
+        self.peek(|parser| {
+            if parser.token.is_any(&[",", "and", "or"]) {
+                parser.advance();
+            }
+            parser.at_action()
+        })
     }
 
     fn revision(&mut self, rule: &mut Rule) -> Result<(), Error> {
@@ -108,15 +162,14 @@ impl Parser<'_> {
             }
             let (start, negated) = (self.token.span.start, self.token.is("in") == in_head);
             self.advance();
-            self.literal(rule, start, negated, in_head)?;
+            self.add_literal(rule, start, negated, in_head)?;
             if in_head {
-                rule.actions.push(Action {
-                    op: if negated { Op::Insert } else { Op::Delete },
-                    literal: rule.literals.len() - 1,
-                    reference: None,
-                    values: Vec::new(),
-                    span: self.since(start),
-                });
+                let op = if negated { Op::Insert } else { Op::Delete };
+                let literal = rule.literals.len() - 1;
+                self.check_changeable(op.name(), &rule.literals[literal], start)?;
+
+                let span = self.since(start);
+                rule.actions.push(Action { op, literal, reference: None, values: Vec::new(), into: None, span });
             }
             if !separators.iter().any(|separator| self.accept(separator)) {
                 return Ok(());
@@ -124,31 +177,19 @@ impl Parser<'_> {
         }
     }
 
-    /// Adds to the rule the literal whose pattern starts here.
-    fn literal(&mut self, rule: &mut Rule, start: usize, negated: bool, in_head: bool) -> Result<(), Error> {
+    /// Adds to the rule the literal that starts here, after its sign.
+    fn add_literal(&mut self, rule: &mut Rule, start: usize, negated: bool, in_head: bool) -> Result<(), Error> {
         if rule.literals.len() == MAX_LITERALS {
             let message = format!("rule has more than {MAX_LITERALS} literals");
             return Err(self.over_limit(message).hint("Split it into several rules."));
         }
-        let table = self.table("Expected a table.")?;
-        let mut alias = self.alias()?;
-        let (mut matches, mut filter) = (Vec::new(), None);
-        if self.accept("(") {
-            if !self.token.is_any(&["where", ")"]) {
-                matches = self.assignments(None)?;
-            }
-            filter = self.condition()?;
-            self.close()?;
-            if alias.is_none() {
-                alias = self.alias()?;
-            }
-        }
-        let span = self.since(start);
-        rule.literals.push(Literal { negated, in_head, table, alias, matches, filter, span });
+
+        let literal = self.literal()?;
+        rule.literals.push(Literal { negated, in_head, span: self.since(start), ..literal });
         Ok(())
     }
 
-    fn table(&mut self, hint: &str) -> Result<TableName, Error> {
+    pub fn table(&mut self, hint: &str) -> Result<TableName, Error> {
         let first = self.name(hint)?;
         Ok(if self.accept(".") {
             TableName { schema: Some(first), name: self.name(hint)? }
@@ -157,45 +198,68 @@ impl Parser<'_> {
         })
     }
 
-    fn alias(&mut self) -> Result<Option<Name>, Error> {
-        let present =
-            self.accept("as") || is_free_name(self.token) && !(self.at_label() || self.at_cost() || self.at_action());
-        present.then(|| self.name("Expected an alias.")).transpose()
-    }
-
-    fn condition(&mut self) -> Result<Option<Span>, Error> {
+    pub fn condition(&mut self) -> Result<Option<Span>, Error> {
         self.accept("where").then(|| self.expression()).transpose()
     }
 
     /// `matched` holds, for each literal, the columns in its parentheses.
     fn action(&mut self, literals: &[Literal], matched: &[HashSet<&str>]) -> Result<Action, Error> {
+        if self.token.is("merge") {
+            return self.merge(literals);
+        }
+
         let start = self.token.span.start;
         let op = self.op()?;
-        let name = self.table("Expected the alias or table of one of the rule's literals.")?;
-        if name.schema.is_none()
-            && self.previous.is_any(&["from", "into"])
-            && is_free_name(self.token)
-            && !self.token.is("set")
-        {
-            return Err(self
-                .syntax("syntax error", self.previous)
-                .hint("An action names its literal directly, without FROM or INTO."));
-        }
-        let (literal, reference) = self.resolve(op, name, literals)?;
-        let mut values = Vec::new();
+        let name = self.reference("An action names its literal directly, without FROM or INTO.")?;
+        let (literal, reference) = self.resolve(op.name(), op == Op::Insert, name, literals)?;
+
+        let (mut values, mut into) = (Vec::new(), None);
         if op == Op::Update {
             self.expect("set", "Expected SET and the new values.")?;
-            values = self.assignments(Some(&HashSet::new()))?;
+            values = self.assignments(Pairs::Values(&HashSet::new()))?;
         } else if op == Op::Insert && self.accept("(") {
-            values = self.assignments(Some(&matched[literal]))?;
+            values = self.assignments(Pairs::Values(&matched[literal]))?;
             self.close()?;
+        } else if op == Op::Delete && self.accept("into") {
+            into = Some(Into::Archive(self.table("Expected the table that keeps the deleted rows.")?));
         }
-        Ok(Action { op, literal, reference, values, span: self.since(start) })
+        Ok(Action { op, literal, reference, values, into, span: self.since(start) })
+    }
+
+    fn merge(&mut self, literals: &[Literal]) -> Result<Action, Error> {
+        const FORM: &str = "Write MERGE b INTO a, where b is the row that goes and a the one that stays.";
+        let start = self.token.span.start;
+        self.advance();
+
+        let goes = self.reference(FORM)?;
+        let (literal, reference) = self.resolve("merge", false, goes, literals)?;
+        self.expect("into", FORM)?;
+
+        let stays = self.table(REFERENCE)?;
+        let at = stays.span().start;
+        let (keeper, keeper_reference) = self.resolve("merge", false, stays, literals)?;
+        if keeper == literal {
+            let message = format!("MERGE names \"{}\" twice", shorten(literals[literal].name()));
+            return Err(self.invalid(message, at).hint(FORM));
+        }
+
+        let into = Some(Into::Merge { literal: keeper, reference: keeper_reference });
+        Ok(Action { op: Op::Delete, literal, reference, values: Vec::new(), into, span: self.since(start) })
+    }
+
+    /// The name after an action's verb. `hint` is for those who write SQL's `FROM` or `INTO` there.
+    fn reference(&mut self, hint: &str) -> Result<TableName, Error> {
+        let name = self.table(REFERENCE)?;
+        let like_sql = name.schema.is_none() && self.previous.is_any(&["from", "into"]);
+        if like_sql && is_free_name(self.token) && !self.token.is_any(&["set", "into"]) {
+            return Err(self.syntax("syntax error", self.previous).hint(hint));
+        }
+        Ok(name)
     }
 
     fn op(&mut self) -> Result<Op, Error> {
         let Some(op) = op_of(self.token) else {
-            let hint = "Expected DELETE, INSERT or UPDATE.";
+            let hint = "Expected DELETE, INSERT or UPDATE, or MERGE.";
             let after_bar = self.previous.is("|").then(|| format!("{hint} {BITWISE_OR}"));
             return Err(self.unexpected(after_bar.as_deref().unwrap_or(hint)));
         };
@@ -203,15 +267,24 @@ impl Parser<'_> {
         Ok(op)
     }
 
-    /// An action passes the columns that already have a value. A match may test a column twice.
-    fn assignments(&mut self, given: Option<&HashSet<&str>>) -> Result<Vec<Assignment>, Error> {
-        const FORM: &str = "Expected column = value, with a bare column name on the left. \
-                            Other conditions go after WHERE.";
+    pub fn assignments(&mut self, purpose: Pairs<'_>) -> Result<Vec<Assignment>, Error> {
+        let form = match purpose {
+            Pairs::Match => {
+                "Expected column = value, with a bare column name on the left. \
+                             Other conditions go after WHERE."
+            }
+            Pairs::Values(_) => "Expected column = value, with a bare column name on the left.",
+        };
+
         let (mut pairs, mut seen) = (Vec::new(), HashSet::new());
         loop {
-            let column = self.name(FORM)?;
-            self.expect("=", FORM)?;
-            if let Some(given) = given
+            let column = self.name(form)?;
+            self.expect("=", form)?;
+            if matches!(purpose, Pairs::Match) {
+                self.refuse_quantifier(&column)?;
+            }
+
+            if let Pairs::Values(given) = purpose
                 && (given.contains(column.text.as_str()) || !seen.insert(column.text.clone()))
             {
                 let message = format!("column \"{}\" is given twice", shorten(&column.text));
@@ -219,14 +292,29 @@ impl Parser<'_> {
                     .invalid(message, column.span.start)
                     .hint("Give it one value. An INSERT takes those in its literal's parentheses by itself."));
             }
+
             pairs.push(Assignment { column, value: self.expression()? });
+            if matches!(purpose, Pairs::Values(_)) && self.token.is(",") && self.at_second_action() {
+                return Err(self.unexpected(ONE_ACTION));
+            }
             if !self.accept(",") {
                 return Ok(pairs);
             }
         }
     }
 
-    fn close(&mut self) -> Result<(), Error> {
+    /// `column = ANY (...)` looks like a pair, but its right side is no value.
+    fn refuse_quantifier(&self, column: &Name) -> Result<(), Error> {
+        if !(self.token.is_any(&["any", "some", "all"]) && self.ahead::<1>()[0].is("(")) {
+            return Ok(());
+        }
+        let (column, word) = (shorten(column.span.of(self.source)), self.token.text);
+        Err(self.unexpected(&format!(
+            "A match gives a column one value. Write this after WHERE, as in (WHERE {column} = {word} (...))."
+        )))
+    }
+
+    pub fn close(&mut self) -> Result<(), Error> {
         self.expect(")", if self.token.is("|") { BITWISE_OR } else { "Expected \")\"." })
     }
 

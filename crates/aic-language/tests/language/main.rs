@@ -8,6 +8,7 @@ mod limits;
 mod names;
 mod outline;
 mod pasted;
+mod queries;
 
 use aic_language::{Error, RuleSet};
 
