@@ -63,6 +63,14 @@ impl Set {
         conditions.chain(values).chain(costs).flat_map(Expr::calls).collect()
     }
 
+    /// Whether a written rule calls a function that may read tables, so that a change can break it unforeseen.
+    pub fn reads_unseen(&self) -> bool {
+        let mut conditions = self.written().flat_map(|(_, rule)| rule.all_conditions());
+        conditions.any(|condition| {
+            condition.expr.calls().iter().any(|&call| call.to_u32() >= pgrx::pg_sys::FirstNormalObjectId)
+        })
+    }
+
     /// Whether the action of some foreign key changes a table.
     pub fn cascades_to(&self, table: usize) -> bool {
         let mut native = self.rules.iter().filter(|rule| rule.origin != Origin::Written);

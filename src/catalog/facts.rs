@@ -4,6 +4,7 @@ use serde::Deserialize;
 
 use crate::error::Result;
 use crate::pg::query::{KeptPlan, Query};
+use crate::pg::session::{self, Acting, Snapshot};
 use crate::pg::{Oid, Value, types};
 
 /// A table with its partitions.
@@ -60,7 +61,6 @@ pub struct Index {
     pub oid: u32,
     /// Whether it is a B-tree of all rows.
     pub ordered: bool,
-    pub ascending: bool,
     /// Whether no two rows ever share a key.
     pub unique: bool,
     pub columns: Vec<IndexColumn>,
@@ -147,7 +147,13 @@ thread_local! {
 /// Unless `whole`, it locks nothing and has no expressions, indexes or constraints.
 pub fn of_table(table: Oid, whole: bool) -> Result<TableFacts> {
     let arguments = [(types::OID, Value::from_oid(table)), (types::BOOL, Value::from_bool(whole))];
-    TABLE.with(|plan| super::read_json(Query::read(include_str!("table.sql")).arguments(&arguments).plan(Some(plan))))
+
+    // Deparsing folds the table's expressions, so it must not happen as the superuser.
+    let _snapshot = Snapshot::latest();
+    let _settings = Acting::new(session::current_role(), true, super::SAFE_SETTINGS);
+    let json =
+        TABLE.with(|plan| Query::read(include_str!("table.sql")).arguments(&arguments).plan(Some(plan)).value())?;
+    serde_json::from_str(&json.text().unwrap_or_default()).map_err(|_| crate::error::Error::TableChanged)
 }
 
 /// The top of the partition tree that a table is in, or the table itself.
@@ -155,4 +161,10 @@ pub fn root_of(table: Oid) -> Result<Oid> {
     let (sql, arguments) = ("SELECT coalesce(pg_partition_root($1)::oid, $1)", [(types::OID, Value::from_oid(table))]);
     let _catalog = super::enter();
     ROOT.with(|plan| Ok(Query::read(sql).arguments(&arguments).plan(Some(plan)).value()?.oid()))
+}
+
+/// The role that owns a relation.
+pub fn owner_of(table: Oid) -> Oid {
+    let [owner] = crate::pg::catalog::CLASS.row(table, ["relowner"]).unwrap_or_default();
+    owner.oid()
 }

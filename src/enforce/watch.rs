@@ -136,7 +136,14 @@ pub fn relation(set: &Set, table: usize, relation: Oid, lost: bool) -> Result<()
     let name = names::table_name(relation).ok_or_else(unknown)?;
     let own = &set.tables[table];
     let columns: Vec<&str> = own.kept_columns().map(|column| column.quoted.as_str()).collect();
-    let (_catalog, mut collector) = (catalog::enter(), Collector::new(set, table));
+    let mut collector = Collector::new(set, table);
+
+    // Planning folds the table's own expressions, so it must happen with no more than its owner's rights.
+    let _snapshot = session::Snapshot::latest();
+    let _owner = session::Acting::new(catalog::facts::owner_of(relation), true, catalog::SAFE_SETTINGS);
+    if names::hides_rows(relation) {
+        return Err(Error::Forbidden(format!("row-level security hides rows of table {name} from its owner")));
+    }
     Query::read(&format!("SELECT {} FROM ONLY {name}", columns.join(", ")))
         .expect(&own.kept_columns().map(|column| column.ty).collect::<Vec<_>>())
         .each(|row| collector.add(lost, row))?;

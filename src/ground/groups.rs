@@ -6,11 +6,10 @@
 use aic_engine::Offer;
 use aic_language::Op;
 
-use super::{ChangeId, Grounder, lookup, route, sql};
+use super::{ChangeId, Grounder, sql};
 use crate::bind::{Condition, Rule, Set};
 use crate::error::Result;
 use crate::pg::expr::Slot;
-use crate::pg::index::Scan;
 use crate::pg::query::Query;
 use crate::pg::{Place, Type, Value, session, types};
 
@@ -101,56 +100,7 @@ impl Grounder<'_> {
     /// Finds the violations of a rule of this shape. False for any other rule.
     pub(super) fn find_groups(&mut self, index: usize) -> Result<bool> {
         let Some(shape) = Shape::of(self.set, &self.set.rules[index]) else { return Ok(false) };
-        if !self.walk_groups(index, &shape)? {
-            self.query_groups(index, &shape)?;
-        }
-        Ok(true)
-    }
-
-    /// Finds repeated keys in a B-tree, and reads only their rows. False if there is no such index.
-    fn walk_groups(&mut self, index: usize, shape: &Shape) -> Result<bool> {
-        let rule = &self.set.rules[index];
-        let table = &self.set.tables[rule.literals[0].table];
-        let (&[column], Some(probe)) = (&shape.key_columns[..], &route::from(self.set, rule, 0).steps[0].probe) else {
-            return Ok(false);
-        };
-        let column = &table.columns[column];
-        let Some(mut keys) =
-            self.walk(rule, 1, probe)?.filter(|_| probe.index.columns[0].name.as_ref() == Some(&column.name))
-        else {
-            return Ok(false);
-        };
-        let Some(mut rows) = Scan::open(lookup::open(table)?, probe.index.oid.into(), &probe.searches[..1]) else {
-            return Ok(false);
-        };
-        let binary = column.ty.has_binary_equality();
-        let (mut bytes, mut last, mut done, mut members) = (None, Value::Null, false, Members::new());
-        while keys.next_entry() {
-            self.budget.tick()?;
-            let key = keys.key();
-            let repeats = match () {
-                () if key.is_null() => continue,
-                () if binary => key.repeats(&mut bytes),
-                () => column.same(&self.runtime, &std::mem::replace(&mut last, key.value()), &last),
-            };
-            if repeats && !done {
-                rows.seek([key.value()]);
-                while rows.next_row() {
-                    self.budget.tick()?;
-                    let values: Vec<Value> =
-                        table.kept_columns().map(|column| rows.heap.value(column.number)).collect();
-                    if shape
-                        .filters
-                        .iter()
-                        .all(|filter| self.runtime.holds(&filter.expr, |slot| &values[table.position[slot.column]]))
-                    {
-                        members.push((rows.heap.place(), values));
-                    }
-                }
-                self.add_group(index, shape, &mut members)?;
-            }
-            done = repeats;
-        }
+        self.query_groups(index, &shape)?;
         Ok(true)
     }
 

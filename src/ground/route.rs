@@ -87,7 +87,9 @@ fn key(condition: &Condition, literal: usize) -> Option<Key> {
 
 /// The equalities between two literals and no other, as seen from `near`.
 fn joins(rule: &Rule, near: usize, far: usize) -> impl Iterator<Item = Key> {
-    rule.all_conditions()
+    // An equality inside a NOT says nothing of the positive rows that it compares.
+    let inside = [near, far].into_iter().flat_map(move |literal| &rule.literals[literal].conditions);
+    (rule.conditions.iter().chain(inside))
         .filter(move |condition| condition.literals == bit(near) | bit(far))
         .filter_map(move |condition| key(condition, near))
 }

@@ -6,6 +6,8 @@
 #![allow(unsafe_code)]
 
 pub mod call;
+#[expect(dead_code)]
+pub mod catalog;
 pub mod ddl;
 pub mod expr;
 pub mod hooks;
