@@ -20,9 +20,9 @@ CREATE TABLE aic_private.rule_sets (
     time_zone text NOT NULL,
     date_style text NOT NULL,
     costs text[] NOT NULL,
-    mode text NOT NULL DEFAULT 'off' CHECK (mode IN ('off', 'repair', 'reject')),
+    mode text NOT NULL DEFAULT 'off' CHECK (mode IN ('off', 'repair', 'reject', 'warn')),
     semantics text NOT NULL DEFAULT 'justified',
-    on_tie text NOT NULL DEFAULT 'error' CHECK (on_tie IN ('error', 'first')),
+    on_tie text NOT NULL DEFAULT 'error' CHECK (on_tie IN ('error', 'first', 'keep_writes')),
     max_actions int DEFAULT 10000,
     validate boolean NOT NULL DEFAULT true,
     lc_monetary text NOT NULL
@@ -48,7 +48,8 @@ CREATE TABLE aic_private.log (
     at_commit boolean NOT NULL,
     semantics text,
     cost bigint NOT NULL,
-    undoes bigint
+    undoes bigint,
+    orphans bigint
 );
 CREATE INDEX ON aic_private.log (undoes) WHERE undoes IS NOT NULL;
 
@@ -59,7 +60,8 @@ CREATE TABLE aic_private.log_actions (
     "table" text NOT NULL,
     rule text,
     old_row jsonb,
-    new_row jsonb
+    new_row jsonb,
+    stamped text[]
 );
 CREATE INDEX ON aic_private.log_actions (log_id);
 

@@ -61,10 +61,13 @@ pub fn drop(call: &Call) -> Result<Value> {
 pub fn enforce(call: &Call) -> Result<Value> {
     let (name, mode, on_tie) =
         (call.text(0, "rule_set")?, call.text(1, "mode")?.to_lowercase(), call.text(3, "on_tie")?.to_lowercase());
-    let unknown = || Error::BadArgument(format!("unknown mode \"{mode:.64}\"")).hint("Use repair, reject or off.");
+    let unknown =
+        || Error::BadArgument(format!("unknown mode \"{mode:.64}\"")).hint("Use repair, reject, warn or off.");
     let mode = Mode::ALL.into_iter().find(|own| own.name() == mode).ok_or_else(unknown)?;
-    if !["error", "first"].contains(&on_tie.as_str()) {
-        return Err(Error::BadArgument(format!("unknown on_tie \"{on_tie:.64}\"")).hint("Use error or first."));
+    if !["error", "first", "keep_writes"].contains(&on_tie.as_str()) {
+        return Err(
+            Error::BadArgument(format!("unknown on_tie \"{on_tie:.64}\"")).hint("Use error, first or keep_writes.")
+        );
     }
     crate::repair::refuse_weak(super::semantics(call, 2)?, "aic_enforce")?;
     let (semantics, max_actions, validate) =

@@ -13,7 +13,6 @@ pub use plan::Plan;
 
 use crate::bind::Set;
 use crate::budget::Budget;
-use crate::catalog::sets;
 use crate::error::{Error, Result};
 use crate::ground::{Grounder, Reach};
 use crate::pg::report::Report;
@@ -132,7 +131,8 @@ fn repairable_part(solved: &mut Solved) -> Result<Repair> {
 
 /// The set, which nobody can change or drop until the transaction ends.
 pub fn locked_set(name: &str) -> Result<std::rc::Rc<Set>> {
-    crate::bind::cache::for_caller(name)?;
-    sets::lock(name, false);
-    crate::bind::cache::for_caller(name)
+    crate::bind::cache::for_writer(name, |set| {
+        lock_tables(set);
+        Ok(())
+    })
 }

@@ -1,4 +1,7 @@
 //! The bound rule sets of this backend. A set is bound again after any change to what it uses.
+//!
+//! A set says which tables to lock, and waiting for a lock lets a schema change commit. So a call
+//! binds, locks, and binds again until the set that it locked for is still the current one.
 
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -9,8 +12,12 @@ use rustc_hash::FxHashMap;
 use crate::bind::{self, Depth, Set};
 use crate::catalog;
 use crate::catalog::sets::{self, Stored};
-use crate::error::Result;
-use crate::pg::{Oid, hooks, lock};
+use crate::error::{Error, Result};
+use crate::pg::hooks::{self, Kind, Object};
+use crate::pg::{Oid, lock, report};
+
+/// How often a call starts over before it gives way to a stream of schema changes.
+const MOST_ROUNDS: usize = 50;
 
 /// The name and owner of every set.
 type Names = Rc<[(String, u32)]>;
@@ -31,34 +38,50 @@ thread_local! {
     static CATALOG: Cell<Option<Oid>> = const { Cell::new(None) };
 }
 
+/// Whether a change, as [`changed`] hears of it, makes a binding stale.
+fn affects(change: Option<Oid>, set: &Set) -> bool {
+    change.is_none_or(|table| set.uses(table))
+}
+
 /// Hears that a table changed, or with `None` that anything may have.
 pub fn changed(table: Option<Oid>) {
-    let table = table.filter(|&table| Some(table) != CATALOG.get());
+    let change = table.filter(|&table| Some(table) != CATALOG.get());
     if BINDING.get() > 0 {
-        HEARD.with_borrow_mut(|heard| heard.push(table));
+        HEARD.with_borrow_mut(|heard| heard.push(change));
     }
-    if table.is_none() {
+
+    if change.is_none() {
         NAMES.set(None);
     }
+
     SETS.with(|sets| {
         for entry in sets.borrow_mut().values_mut().flatten() {
-            entry.fresh &= table.is_some_and(|table| !entry.set.uses(table));
+            entry.fresh &= !affects(change, &entry.set);
         }
     });
 }
 
-/// Tells every backend that the rule sets changed.
+/// Every new table brings types and constraints, so the commands that alter those [`announce`] it instead.
+fn object_changed(object: Object) {
+    if !matches!(object.kind, Kind::Type | Kind::Constraint) {
+        changed(None);
+    }
+}
+
+/// Makes every backend bind its rule sets again.
 pub fn announce() {
     if let Some(catalog) = catalog::own_table("rule_sets") {
         hooks::announce_change(catalog);
     }
 }
 
+/// The name and owner of every set, by name.
 pub fn names() -> Result<Names> {
     hooks::catch_up();
     if let Some(names) = NAMES.with_borrow(Clone::clone) {
         return Ok(names);
     }
+
     let (names, heard) = listening(sets::list);
     let names: Rc<[_]> = names?.into();
     NAMES.set((!heard.contains(&None)).then(|| names.clone()));
@@ -76,64 +99,155 @@ fn listening<T>(work: impl FnOnce() -> T) -> (T, Vec<Option<Oid>>) {
             }
         }
     }
+
+    hooks::listen_to_objects(object_changed);
     CATALOG.set(catalog::own_table("rule_sets"));
-    let (start, _leave) = (HEARD.with_borrow(Vec::len), Leave);
+
+    let start = HEARD.with_borrow(Vec::len);
+    let _leave = Leave;
     BINDING.set(BINDING.get() + 1);
+
     let result = work();
+    hooks::catch_up();
     (result, HEARD.with_borrow(|heard| heard[start..].to_vec()))
 }
 
 /// The set, if it is bound and nothing that it uses has changed.
 pub fn fresh(name: &str, depth: Depth) -> Option<Rc<Set>> {
     SETS.with(|sets| {
-        Some(sets.borrow().get(name)?.iter().find(|entry| entry.depth == depth && entry.fresh)?.set.clone())
+        let sets = sets.borrow();
+        let entry = sets.get(name)?.iter().find(|entry| entry.depth == depth && entry.fresh)?;
+        Some(entry.set.clone())
     })
 }
 
-/// The bound set. `admit` sees it first, before any of its tables is touched.
+/// Whether nothing that a set of [`get`] uses has changed since.
+#[allow(dead_code)]
+pub fn is_current(set: &Set) -> bool {
+    hooks::catch_up();
+    let mut bound = [Depth::Whole, Depth::Outline].into_iter().filter_map(|depth| fresh(set.name(), depth));
+    bound.any(|current| std::ptr::eq(&*current, set))
+}
+
+/// The bound set. It locks no table. `admit` sees the set before it is bound.
 pub fn get(name: &str, depth: Depth, admit: impl Fn(&Stored) -> Result<()>) -> Result<Option<Rc<Set>>> {
     if let Some(set) = fresh(name, depth) {
         return admit(&set.stored).map(|()| Some(set));
     }
-    let (set, heard) = listening(|| {
+
+    let bind = || {
         let Some(stored) = sets::load(name)? else { return Ok(None) };
         admit(&stored)?;
         bind::stored(stored, depth).map(|set| Some(Rc::new(set)))
-    });
-    let set = set?;
+    };
+
+    for _ in 0..MOST_ROUNDS {
+        match listening(|| report::attempt(bind)) {
+            (Ok(set), heard) => {
+                keep(set.as_ref(), depth, &heard);
+                return Ok(set);
+            }
+            // The text was read before a rename, and its names were looked up after it.
+            (Err(error), heard) if heard.contains(&None) && !gave_up_waiting(&error) => {}
+            (Err(error), heard) if !heard.is_empty() && error.state() == "40001" => {}
+            (Err(error), _) => return Err(error),
+        }
+    }
+    Err(Error::TableChanged)
+}
+
+fn gave_up_waiting(error: &Error) -> bool {
+    ["40P01", "55P03"].contains(&error.state())
+}
+
+/// Adds a binding, during which `heard` changed, and drops the stale ones.
+fn keep(set: Option<&Rc<Set>>, depth: Depth, heard: &[Option<Oid>]) {
     // Dropping a set calls the server, which may report a change: so not while the map is borrowed.
     let _stale: Vec<Entry> = SETS.with(|sets| {
         let mut sets = sets.borrow_mut();
         let stale = sets.values_mut().flat_map(|entries| entries.extract_if(.., |entry| !entry.fresh)).collect();
         sets.retain(|_, entries| !entries.is_empty());
-        if let Some(set) = &set {
-            let fresh = heard.iter().all(|table| table.is_some_and(|table| !set.uses(table)));
-            sets.entry(name.into()).or_default().push(Entry { set: set.clone(), depth, fresh });
+
+        if let Some(set) = set {
+            let fresh = !heard.iter().any(|&change| affects(change, set));
+            sets.entry(set.name().into()).or_default().push(Entry { set: set.clone(), depth, fresh });
         }
         stale
     });
-    Ok(set)
+}
+
+/// The relations that a set reads or can change, in the order in which they are locked.
+fn relations(set: &Set) -> Vec<Oid> {
+    set.tables.iter().flat_map(|table| table.all_relations()).collect()
+}
+
+/// Calls `bind`, then `lock`, until what was bound is what is locked.
+pub fn until_stable(
+    bind: impl Fn() -> Result<Option<Rc<Set>>>,
+    lock: impl Fn(&Set) -> Result<()>,
+) -> Result<Option<Rc<Set>>> {
+    let mut held = None;
+    for round in 0..MOST_ROUNDS {
+        let (bound, heard) = listening(|| {
+            let Some(set) = bind()? else { return Ok(None) };
+            lock(&set).map(|()| Some(set))
+        });
+        let Some(set) = bound? else { return Ok(None) };
+        if !heard.iter().any(|&change| affects(change, &set)) {
+            return Ok(Some(set));
+        }
+
+        // It was bound under its locks, so the changes that keep coming are of no concern to it.
+        let locked = Some(relations(&set));
+        if locked == held && round >= 3 {
+            return Ok(Some(set));
+        }
+        held = locked;
+    }
+    Err(Error::TableChanged)
 }
 
 /// Like [`get`], with the definitions of the rules' tables locked as they were bound.
 pub fn locked(name: &str, admit: impl Fn(&Stored) -> Result<()>) -> Result<Option<Rc<Set>>> {
-    let mut held = Vec::new();
-    loop {
-        let Some(set) = get(name, Depth::Whole, &admit)? else { return Ok(None) };
-        let tables: Vec<Oid> = set.named_tables().map(|table| table.oid).collect();
-        if tables == held {
-            return Ok(Some(set));
+    let lock = |set: &Set| {
+        set.named_tables().for_each(|table| lock::table_definition(table.oid));
+        Ok(())
+    };
+    until_stable(|| get(name, Depth::Whole, &admit), lock)
+}
+
+/// The set for a call that reads under the active snapshot, by a role that `admit` accepts.
+pub fn for_reader(name: &str, admit: impl Fn(&Stored) -> Result<()>) -> Result<Rc<Set>> {
+    let lock = |set: &Set| {
+        relations(set).into_iter().for_each(lock::table_definition);
+        Ok(())
+    };
+    let set = until_stable(|| get(name, Depth::Whole, &admit), lock)?.ok_or_else(|| sets::missing(name))?;
+
+    // To an older snapshot, a rewritten table looks empty.
+    match relations(&set).into_iter().find(|&relation| lock::is_rewritten_since_snapshot(relation)) {
+        Some(_) => {
+            Err(Error::TableChanged.detail("It was rewritten or truncated after this query's snapshot was taken."))
         }
-        tables.iter().for_each(|&table| lock::table_definition(table));
-        if fresh(name, Depth::Whole).is_some() {
-            return Ok(Some(set));
-        }
-        held = tables;
+        None => Ok(set),
     }
 }
 
-/// The set for a caller, who must have its owner's rights.
+/// [`for_reader`] for a caller with the rights of the set's owner.
 pub fn for_caller(name: &str) -> Result<Rc<Set>> {
-    hooks::catch_up();
-    locked(name, Stored::require_rights)?.ok_or_else(|| sets::missing(name))
+    for_reader(name, Stored::require_rights)
+}
+
+/// The set for a caller who changes its tables, and reads them under a snapshot taken afterwards.
+///
+/// `lock` takes the locks that the change needs. Nobody can redefine or drop the set until the
+/// transaction ends.
+pub fn for_writer(name: &str, lock: impl Fn(&Set) -> Result<()>) -> Result<Rc<Set>> {
+    let lock_all = |set: &Set| {
+        sets::lock(name, false);
+        lock(set)?;
+        relations(set).into_iter().for_each(lock::table_definition);
+        Ok(())
+    };
+    until_stable(|| get(name, Depth::Whole, Stored::require_rights), lock_all)?.ok_or_else(|| sets::missing(name))
 }

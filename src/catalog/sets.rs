@@ -17,13 +17,15 @@ pub enum Mode {
     Off,
     Repair,
     Reject,
+    /// Lets every commit through, with a warning for a new violation.
+    Warn,
 }
 
 impl Mode {
-    pub const ALL: [Self; 3] = [Self::Off, Self::Repair, Self::Reject];
+    pub const ALL: [Self; 4] = [Self::Off, Self::Repair, Self::Reject, Self::Warn];
 
     pub fn name(self) -> &'static str {
-        ["off", "repair", "reject"][self as usize]
+        ["off", "repair", "reject", "warn"][self as usize]
     }
 }
 

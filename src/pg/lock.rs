@@ -6,12 +6,46 @@ use super::{Oid, Place, memory};
 
 /// Keeps a table's definition as it is.
 pub fn table_definition(table: Oid) {
+    // SAFETY: Any OID can be locked, whether or not it is a table's.
     unsafe { pg_sys::LockRelationOid(table, pg_sys::AccessShareLock as i32) }
 }
 
 /// Makes other writers of a table wait, and no readers.
 pub fn table_writers(table: Oid) {
+    // SAFETY: Any OID can be locked, whether or not it is a table's.
     unsafe { pg_sys::LockRelationOid(table, pg_sys::ShareRowExclusiveLock as i32) }
+}
+
+/// Whether another transaction has given a table new storage that the active snapshot predates.
+pub fn is_rewritten_since_snapshot(table: Oid) -> bool {
+    // SAFETY: Both tuples are rows of pg_class, and each is read before it is released.
+    memory::scratch(|| unsafe {
+        let storage = |tuple| (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(tuple)).relfilenode;
+        let current = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
+        if current.is_null() {
+            return false;
+        }
+        let writer = pg_sys::HeapTupleHeaderGetXmin((*current).t_data);
+        let now = storage(current);
+        pg_sys::ReleaseSysCache(current);
+
+        let snapshot = if pg_sys::ActiveSnapshotSet() { pg_sys::GetActiveSnapshot() } else { return false };
+        if pg_sys::TransactionIdIsCurrentTransactionId(writer) || !pg_sys::XidInMVCCSnapshot(writer, snapshot) {
+            return false;
+        }
+
+        let lock = pg_sys::AccessShareLock as i32;
+        let catalog = pg_sys::table_open(pg_sys::RelationRelationId, lock);
+        let mut key = pg_sys::ScanKeyData::default();
+        pg_sys::ScanKeyInit(&mut key, 1, pg_sys::BTEqualStrategyNumber as u16, pg_sys::F_OIDEQ.into(), table.into());
+        let scan = pg_sys::systable_beginscan(catalog, pg_sys::ClassOidIndexId.into(), true, snapshot, 1, &mut key);
+        let seen = pg_sys::systable_getnext(scan);
+        let is_rewritten = !seen.is_null() && storage(seen) != now;
+
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(catalog, lock);
+        is_rewritten
+    })
 }
 
 /// The modes of a value lock. `Left` and `Right` wait for each other but not for themselves.
@@ -36,6 +70,8 @@ pub fn value(key: u64, side: Side) {
         Side::Right => pg_sys::RowExclusiveLock,
         Side::Both => pg_sys::ShareRowExclusiveLock,
     };
+
+    // SAFETY: The tag is complete, and the server copies it.
     unsafe {
         let tag = pg_sys::LOCKTAG {
             locktag_field1: pg_sys::MyDatabaseId.to_u32(),
@@ -51,11 +87,13 @@ pub fn value(key: u64, side: Side) {
 
 /// How many locks the lock table sets aside for one transaction.
 pub fn share_of_lock_table() -> usize {
+    // SAFETY: The setting is fixed when the server starts.
     unsafe { pg_sys::max_locks_per_xact as usize }
 }
 
 /// Locks a row of the active snapshot as `FOR UPDATE` does. False if it has changed since.
 pub fn row(place: Place) -> bool {
+    // SAFETY: The place was read under the active snapshot, and the slot is of the open table's kind.
     memory::scratch(|| unsafe {
         let table = pg_sys::table_open(place.table.into(), pg_sys::RowShareLock as i32);
         let slot = pg_sys::table_slot_create(table, std::ptr::null_mut());
