@@ -8,6 +8,7 @@ endif
 PG ?= 15
 CARGO_TARGET_DIR ?= target
 CONFORMANCE ?= ../shared/conformance
+SUITES ?= theory regressions repairs updates queries groups planning commit operations tools workflow
 
 # Each version keeps its own copy, so that `sudo make install` after `make` needs no cargo.
 AIC_LIBRARY := $(abspath $(CARGO_TARGET_DIR))/pg$(PG)/pg_aic.so
@@ -57,8 +58,12 @@ lint: tools ## check formatting, and run clippy, shellcheck, ruff and mypy
 	$(TOOLS)/ruff check
 	$(TOOLS)/mypy
 
-conformance: build tools ## run the conformance suites in the folder CONFORMANCE
+conformance: build tools ## run the conformance SUITES in the folder CONFORMANCE
+ifdef ARGS
 	scripts/with-server $(PYTHON) $(CONFORMANCE)/run $(ARGS)
+else
+	@scripts/conformance $(CONFORMANCE) $(SUITES)
+endif
 
 bench: build tools ## time repairs and commits against hand-written SQL and clingo
 	scripts/with-server $(BENCH_SERVER) $(PYTHON) bench/run.py $(ARGS)

@@ -1,4 +1,8 @@
-"""Fixtures. The run starts its own server, and each test gets a database of its own."""
+"""Fixtures. The run starts its own server, and each test gets a database of its own.
+
+After a test, amcheck must find each B-tree of its database whole, unless the test is marked
+`damages_index`.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -28,12 +32,15 @@ def cleanup() -> Iterator[ExitStack]:
 
 
 @pytest.fixture
-def new_database(server: Server, cleanup: ExitStack) -> Callable[..., Database]:
+def new_database(
+    server: Server, cleanup: ExitStack, request: pytest.FixtureRequest
+) -> Callable[..., Database]:
     """Makes further databases, with the arguments of `Server.create_database`."""
+    whole = request.node.get_closest_marker("damages_index") is None
 
     def create(options: str = "", *, extension: bool = True) -> Database:
         database = server.create_database(options, extension=extension)
-        cleanup.callback(database.drop)
+        cleanup.callback(database.drop, check_indexes=whole)
         return database
 
     return create
@@ -49,6 +56,14 @@ def database(new_database: Callable[..., Database]) -> Database:
 def db(database: Database) -> Connection:
     """A superuser's connection to `database`."""
     return database.connect()
+
+
+@pytest.fixture(scope="module")
+def shared(server: Server) -> Iterator[Connection]:
+    """One database for all tests of a module that roll back what they do."""
+    database = server.create_database()
+    yield database.connect()
+    database.drop()
 
 
 @pytest.fixture

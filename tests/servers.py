@@ -4,6 +4,8 @@ import os
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +16,12 @@ from psycopg.rows import TupleRow
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests/fixtures"
+
+# Only what a test or the extension made, not PostgreSQL's catalogs.
+B_TREES = """
+    SELECT indexrelid FROM pg_index JOIN pg_class c ON c.oid = indexrelid
+    WHERE relam = (SELECT oid FROM pg_am WHERE amname = 'btree') AND c.oid >= 16384
+      AND relkind = 'i' AND relpersistence <> 't' AND indisvalid"""
 
 Output = subprocess.CompletedProcess[str]
 
@@ -61,6 +69,23 @@ class Connection(psycopg.Connection[TupleRow]):
         status = "SELECT substring(pg_read_file('/proc/self/status') FROM %s)::int"
         return int(self.value(status, field + r":\s*(\d+)"))
 
+    def has_extension(self, name: str) -> bool:
+        """Whether the server could create it."""
+        return bool(self.rows("SELECT FROM pg_available_extensions WHERE name = %s", name))
+
+    def check_indexes(self) -> None:
+        """Fails if amcheck, where the server has it, finds a damaged B-tree."""
+        with self.transaction(force_rollback=True):
+            # This keeps event triggers quiet.
+            self.execute("SET LOCAL session_replication_role = replica")
+            if not self.has_extension("amcheck"):
+                return
+            self.execute("CREATE EXTENSION IF NOT EXISTS amcheck SCHEMA pg_catalog")
+            for index in self.column(B_TREES):
+                # Any other error comes from an expression that a test indexed.
+                with suppress(psycopg.ProgrammingError, psycopg.DataError), self.transaction():
+                    self.execute("SELECT bt_index_check(%s::oid, true)", [index])
+
     def keep_notice(self, notice: psycopg.errors.Diagnostic) -> None:
         parts = [notice.message_primary, notice.message_detail, notice.message_hint]
         self.notices.append("\n".join(filter(None, parts)))
@@ -106,19 +131,31 @@ class Server:
     def create_database(self, options: str = "", *, extension: bool = True) -> "Database":
         """`options` are those of CREATE DATABASE, such as `ENCODING 'LATIN1' LOCALE 'C'`."""
         database = self.database(f"test_{next(self.numbers)}")
+        if extension and not options:
+            self.administer(f"CREATE DATABASE {database.name} TEMPLATE {self.template}")
+            return database
+
         self.administer(f"CREATE DATABASE {database.name} TEMPLATE template0 {options}")
         if extension:
             with database.connect() as db:
                 db.execute("CREATE EXTENSION pg_aic")
         return database
 
+    @cached_property
+    def template(self) -> str:
+        """A database with the extension, since copying that is quicker than installing it."""
+        return self.create_database("IS_TEMPLATE true").name
+
     def administer(self, sql: str) -> None:
         """Runs a statement as the superuser, once the server is back from any crash."""
         for _ in range(600):
-            if self.database().run("pg_isready", check=False).returncode == 0:
+            with suppress(psycopg.OperationalError):
+                db = self.database().connect()
                 break
             time.sleep(0.1)
-        with self.database().connect() as db:
+        else:
+            db = self.database().connect()
+        with db:
             db.execute(sql)
 
 
@@ -168,10 +205,22 @@ class Database:
         options = ["-XqAt", "-v", "ON_ERROR_STOP=1"]
         return self.run("psql", *options, *arguments, stdin=stdin, check=check, **env)
 
-    def drop(self) -> None:
+    def drop(self, *, check_indexes: bool = True) -> None:
         for db in self.connections:
             db.close()
-        self.server.administer(f"DROP DATABASE {self.name} WITH (FORCE)")
+        try:
+            if check_indexes:
+                # A test may have left other defaults on its database.
+                options = "-c statement_timeout=120s -c default_transaction_read_only=off"
+                with self.connect(options=options, client_encoding="UTF8") as db:
+                    db.check_indexes()
+        finally:
+            self.server.administer(f"DROP DATABASE {self.name} WITH (FORCE)")
+
+
+def seeds(count: int) -> range:
+    """The seeds of a random test. AIC_SEEDS=100:2000 runs those in place of the first few."""
+    return range(*map(int, os.environ.get("AIC_SEEDS", str(count)).split(":")))
 
 
 def wait_for(db: Connection, condition: str, *arguments: object) -> None:

@@ -63,7 +63,13 @@ def test_memory_limit_bounds_the_grounding(db: Connection) -> None:
     db.execute("SET aic.memory_limit = '4MB'")
     for call in CALLS:
         assert '"s"' in reaches(db, "aic.memory_limit", call)
-    # Memory that a failed call left behind would count against this one.
+
+    # Each call fails with 4 MB in hand.
+    before = db.memory()
+    for call in CALLS:
+        reaches(db, "aic.memory_limit", call)
+    assert db.memory() - before < 8 * 1024, "failed calls keep their memory"
+
     define(db, "t(n = 1) => DELETE t")
     assert db.value("SELECT deleted FROM aic_apply_best('s')") == 1
 

@@ -3,9 +3,7 @@
 AIC_SEEDS=100:2000 runs those seeds of each family in place of the first few.
 """
 
-import os
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, product
 from random import Random
@@ -18,21 +16,13 @@ from psycopg.types.json import Jsonb
 from naive import MINIMAL, WEAK, Change, Grounding, TooLarge, bits
 from naive_problems import FAMILIES, Generator
 from naive_rules import Column, Problem, Rule
-from servers import Connection, Server
+from servers import Connection, seeds
 
-SEEDS = range(*map(int, os.environ.get("AIC_SEEDS", "0:30").split(":")))
+SEEDS = seeds(30)
 MOST_CHANGES_FOR_WEAK = 9
 COPIES = 300
 Json = dict[str, Any]
 Labels = tuple[str, ...]
-
-
-@pytest.fixture(scope="module")
-def shared(server: Server) -> Iterator[Connection]:
-    """One database for all seeds, since each rolls back."""
-    database = server.create_database()
-    yield database.connect()
-    database.drop()
 
 
 def draw(family: str, seed: int) -> Grounding:

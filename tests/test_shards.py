@@ -1,5 +1,6 @@
 """Partitions here, and shards on two more servers behind postgres_fdw."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 
@@ -24,7 +25,7 @@ CONTENT = "SELECT c::text FROM customers c UNION ALL SELECT o::text FROM orders 
 @pytest.fixture(scope="module")
 def shard_servers(server: Server) -> Iterator[list[Server]]:
     with server.database().connect() as db:
-        if not db.rows("SELECT FROM pg_available_extensions WHERE name = 'postgres_fdw'"):
+        if not db.has_extension("postgres_fdw"):
             pytest.skip("this PostgreSQL has no postgres_fdw")
     with ExitStack() as stack:
         servers = [Server(), Server()]
@@ -119,15 +120,23 @@ def test_a_repair_goes_stale_on_a_shard(db: Connection, shards: list[Connection]
     db.fails("55000", "SELECT aic_apply(repair) FROM saved")
 
 
-@pytest.mark.usefixtures("shards")
 @pytest.mark.parametrize("body", [JOIN, ORPHAN])
-def test_joins_of_colocated_shards_run_on_the_shards(db: Connection, body: str) -> None:
+@pytest.mark.parametrize("call", ["aic_audit('s')", "aic_repairs('s')"])
+def test_joins_of_colocated_shards_run_on_the_shards(
+    db: Connection, shards: list[Connection], shard_servers: list[Server], body: str, call: str
+) -> None:
     db.execute("SELECT aic_define('s', %s)", (f"{body} => DELETE o",))
-    db.execute("SET enable_partitionwise_join = on")
-    plan = db.column("EXPLAIN (VERBOSE) " + db.value("SELECT sql FROM aic_queries('s')"))
-    remote = [line for line in plan if "Remote SQL" in line]
-    assert len(remote) == 2, "\n".join(plan)
-    assert all("orders" in line and "customers" in line for line in remote)
+    db.execute("SET enable_partitionwise_join = on; SELECT postgres_fdw_disconnect_all()")
+    for shard in shards:
+        shard.execute(f"ALTER DATABASE {shard.info.dbname} SET log_statement = 'all'")
+    starts = [len(server.log()) for server in shard_servers]
+
+    db.execute(f"SELECT {call}")
+
+    for server, start in zip(shard_servers, starts, strict=True):
+        fetched = re.findall(r"CURSOR FOR\s+(SELECT .*)", server.log()[start:])
+        assert any("orders" in sql and "customers" in sql for sql in fetched), fetched
+        assert all("WHERE" in sql or "JOIN" in sql for sql in fetched), "a whole table was fetched"
 
 
 @pytest.mark.usefixtures("shards")
