@@ -4,8 +4,11 @@
 use crate::limits::Meter;
 use crate::lit::NONE;
 use crate::rules::{Rule, Rules, View};
+use crate::threshold::Threshold;
 use crate::watch::Watch;
 use crate::{Atom, Host, Limits, Lit, Offer, Program, RuleId};
+use rustc_hash::FxHashMap;
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 /// Why one atom flips.
@@ -13,7 +16,7 @@ use std::collections::VecDeque;
 pub struct Reason {
     /// The atom.
     pub atom: Atom,
-    /// The rule or group that calls for it, if any does. One that supports it is preferred.
+    /// The rule, group or threshold that calls for it, if any does. One that supports it is preferred.
     pub rule: Option<RuleId>,
     /// Whether that rule's head offers it.
     pub offered: bool,
@@ -39,6 +42,12 @@ struct Call {
     grade: Grade,
     rule: RuleId,
     partner: Atom,
+    /// For a threshold, the weight that flips must bring to its sum.
+    needed: u64,
+}
+
+impl Call {
+    const NOTHING: Self = Self { grade: Grade::Nothing, rule: NONE, partner: NONE, needed: 0 };
 }
 
 /// One reason for each atom of any set, causes before their effects except within a circle.
@@ -46,12 +55,29 @@ pub fn explain(program: &Program, atoms: &[Atom], host: &dyn Host) -> Vec<Reason
     let meter = Meter::new(Limits { host, ..Limits::default() });
     let set = program.flags(atoms);
     let (chosen, time) = choose(&program.rules, &set, &meter);
-    let reason = |atom: Atom| {
-        let nothing = Call { grade: Grade::Nothing, rule: NONE, partner: NONE };
-        let call = chosen.get(atom as usize).unwrap_or(&nothing);
+    let mut raisers: FxHashMap<RuleId, Vec<(Atom, u64)>> = FxHashMap::default();
+    let mut reason = |atom: Atom| {
+        let call = chosen.get(atom as usize).unwrap_or(&Call::NOTHING);
         let rule = (call.rule != NONE).then_some(call.rule);
         let mut causes = Vec::new();
-        if let Some(View::Rule(rule)) = rule.map(|id| program.rules.get(id)) {
+        let view = rule.map(|id| program.rules.get(id));
+        if let Some(View::Threshold(threshold)) = view {
+            let earliest = raisers.entry(call.rule).or_insert_with(|| {
+                let mut raisers = Vec::from_iter(raisers_of(threshold, &set));
+                raisers.sort_by_key(|&(cause, _)| time[cause as usize]);
+                raisers
+            });
+            let mut needed = call.needed;
+            for &(cause, weight) in earliest.iter().filter(|raiser| raiser.0 != atom) {
+                if needed == 0 {
+                    break;
+                }
+                meter.tick(1);
+                causes.push(cause);
+                needed = needed.saturating_sub(weight);
+            }
+        }
+        if let Some(rule) = view.and_then(clauses_of) {
             meter.tick(rule.when.flat().len());
             for_each_need(rule, &set, |any_of| {
                 causes.extend(any_of.min_by_key(|&cause| (time[cause as usize], cause == atom)));
@@ -86,6 +112,21 @@ pub fn explain(program: &Program, atoms: &[Atom], host: &dyn Host) -> Vec<Reason
     reasons
 }
 
+/// The part of a body that is clauses.
+fn clauses_of(view: View) -> Option<Rule> {
+    match view {
+        View::Rule(rule) => Some(rule),
+        View::Threshold(threshold) => Some(threshold.guard()),
+        View::Group(_) => None,
+    }
+}
+
+/// The flips of the set that add to a threshold's sum, with their weights.
+fn raisers_of<'a>(threshold: Threshold<'a>, set: &'a [bool]) -> impl Iterator<Item = (Atom, u64)> + 'a {
+    let raising = threshold.terms().filter(|(lit, _)| lit.is_flip() && lit.holds(set));
+    raising.map(|(lit, weight)| (lit.atom(), weight))
+}
+
 /// Visits each set of flips of which one is needed for the rule to apply.
 fn for_each_need(rule: Rule, set: &[bool], mut visit: impl FnMut(&mut dyn Iterator<Item = Atom>)) {
     for clause in rule.when.iter() {
@@ -98,9 +139,9 @@ fn for_each_need(rule: Rule, set: &[bool], mut visit: impl FnMut(&mut dyn Iterat
 }
 
 /// Visits the atoms of the set that a rule or group accounts for.
-fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Atom, Call)) {
+fn for_each_call(id: RuleId, view: View, set: &[bool], visit: &mut dyn FnMut(Atom, Call)) {
     let flips = |atom: &Atom| set[*atom as usize];
-    let call = |grade, partner| Call { grade, rule: id, partner };
+    let call = |grade, partner| Call { grade, rule: id, partner, needed: 0 };
     match view {
         View::Rule(rule) if !rule.keeps.iter().all(flips) => {}
         View::Rule(rule) => {
@@ -132,6 +173,7 @@ fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Ato
                 }
             }
         }
+        View::Threshold(threshold) => for_each_threshold_call(id, threshold, set, visit),
         View::Group(group) => {
             let stayers = group.stayers(|atom| !flips(&atom));
             let anyone = group.stayers(|_| true);
@@ -151,20 +193,91 @@ fn for_each_call(id: RuleId, view: View, set: &[bool], mut visit: impl FnMut(Ato
     }
 }
 
+/// [`for_each_call`] for the heads of a threshold.
+fn for_each_threshold_call(id: RuleId, threshold: Threshold, set: &[bool], mut visit: impl FnMut(Atom, Call)) {
+    let flips = |atom: &Atom| set[*atom as usize];
+    let sum = threshold.sum(|lit| lit.holds(set));
+    let staying = threshold.sum(|lit| lit.holds(set) && !lit.is_flip());
+    let call = |grade, undone: &[Atom]| {
+        let weight = |lit: fn(Atom) -> Lit| undone.iter().map(|&atom| threshold.weight(lit(atom))).sum::<u128>();
+        let is_reached = sum + weight(Lit::stays) - weight(Lit::flips) >= threshold.at_least;
+        let needed = threshold.at_least.saturating_sub(staying + weight(Lit::stays)) as u64;
+        is_reached.then_some(Call { grade, rule: id, partner: NONE, needed })
+    };
+    let has_idle_head = threshold.heads.iter().any(|head| !head.iter().any(flips));
+
+    if !threshold.guard().applies(|atom| flips(&atom)) {
+        if has_idle_head {
+            for_each_call(id, View::Rule(threshold.guard()), set, &mut |atom, _| {
+                call(Grade::Needs, &[atom]).into_iter().for_each(|call| visit(atom, call));
+            });
+        }
+        return;
+    }
+
+    for head in threshold.heads.iter() {
+        let done: Vec<Atom> = head.iter().copied().filter(flips).collect();
+        if let Some(call) = call(if done.len() == 1 { Grade::Supports } else { Grade::Offers }, &done) {
+            done.iter().for_each(|&atom| visit(atom, call));
+        }
+    }
+    if has_idle_head && sum < threshold.at_least {
+        // Undoing a flip that `when` asks for need not bring the violation back.
+        let mut pillars = Vec::from_iter(threshold.guard().needs());
+        pillars.sort_unstable();
+        let lowering = threshold.terms().filter(|term| !term.0.is_flip()).map(|term| term.0.atom());
+        for atom in lowering.filter(|atom| flips(atom) && pillars.binary_search(atom).is_err()) {
+            call(Grade::Needs, &[atom]).into_iter().for_each(|call| visit(atom, call));
+        }
+    }
+}
+
+/// The calls that wait for flips to raise the sum of their threshold.
+#[derive(Default)]
+struct Sums {
+    /// For each flip, the thresholds that it adds to.
+    raises: FxHashMap<Atom, Vec<(RuleId, u64)>>,
+    reached: FxHashMap<RuleId, u64>,
+    /// For each threshold, its calls with the most needy first.
+    waiting: FxHashMap<RuleId, Vec<(Atom, Call)>>,
+}
+
+impl Sums {
+    fn is_enough(&self, call: Call) -> bool {
+        call.needed == 0 || self.reached.get(&call.rule).is_some_and(|&reached| reached >= call.needed)
+    }
+
+    fn release(&mut self, atom: Atom, ready: &mut Vec<(Atom, Call)>) {
+        for (id, weight) in self.raises.remove(&atom).unwrap_or_default() {
+            let reached = self.reached.entry(id).or_default();
+            *reached = reached.saturating_add(weight);
+
+            let waiting = self.waiting.entry(id).or_default();
+            ready.extend(waiting.drain(waiting.partition_point(|(_, call)| call.needed > *reached)..));
+        }
+    }
+}
+
 /// The call chosen for each atom, and when chaining reached the atom, if it did.
 fn choose(rules: &Rules, set: &[bool], meter: &Meter) -> (Vec<Call>, Vec<u32>) {
-    let mut chosen = vec![Call { grade: Grade::Nothing, rule: NONE, partner: NONE }; set.len()];
+    let mut chosen = vec![Call::NOTHING; set.len()];
+    let mut sums = Sums::default();
     let mut watch = Watch::new(set.len(), rules.len());
     let mut awake = VecDeque::new();
     for (id, view) in rules.iter(meter) {
         let mut calls = false;
-        for_each_call(id, view, set, |atom, call| {
+        for_each_call(id, view, set, &mut |atom, call| {
             calls = true;
             if call.grade < chosen[atom as usize].grade {
                 chosen[atom as usize] = call;
             }
         });
-        if let (true, View::Rule(rule)) = (calls, view) {
+        if let (true, View::Threshold(threshold)) = (calls, view) {
+            for (atom, weight) in raisers_of(threshold, set) {
+                sums.raises.entry(atom).or_default().push((id, weight));
+            }
+        }
+        if let (true, Some(rule)) = (calls, clauses_of(view)) {
             for_each_need(rule, set, |any_of| watch.wait(id, any_of));
         }
         if calls && watch.is_awake(id) {
@@ -174,15 +287,24 @@ fn choose(rules: &Rules, set: &[bool], meter: &Meter) -> (Vec<Call>, Vec<u32>) {
 
     let (mut time, mut clock) = (vec![NONE; set.len()], 0);
     let mut queues: [VecDeque<(Atom, Call)>; 3] = Default::default();
+    let mut ready = Vec::new();
     loop {
         while let Some(id) = awake.pop_front() {
             meter.tick(rules.get(id).size());
-            for_each_call(id, rules.get(id), set, |atom, call| {
-                // An offer, even in a circle, says more than a rule that makes none.
-                if call.grade != Grade::Needs || chosen[atom as usize].grade == Grade::Needs {
-                    queues[call.grade as usize].push_back((atom, call));
-                }
+            let mut waiting = Vec::new();
+            for_each_call(id, rules.get(id), set, &mut |atom, call| {
+                if sums.is_enough(call) { &mut ready } else { &mut waiting }.push((atom, call));
             });
+            if !waiting.is_empty() {
+                waiting.sort_by_key(|(_, call)| Reverse(call.needed));
+                sums.waiting.insert(id, waiting);
+            }
+        }
+        for (atom, call) in ready.drain(..) {
+            // An offer, even in a circle, says more than a rule that makes none.
+            if call.grade != Grade::Needs || chosen[atom as usize].grade == Grade::Needs {
+                queues[call.grade as usize].push_back((atom, call));
+            }
         }
         let Some((atom, call)) = queues.iter_mut().find_map(VecDeque::pop_front) else {
             return (chosen, time);
@@ -192,6 +314,7 @@ fn choose(rules: &Rules, set: &[bool], meter: &Meter) -> (Vec<Call>, Vec<u32>) {
             (chosen[atom as usize], time[atom as usize]) = (call, clock);
             clock += 1;
             watch.release(atom, |id| awake.push_back(id));
+            sums.release(atom, &mut ready);
         }
     }
 }

@@ -37,12 +37,13 @@ mod sat;
 mod search;
 mod semantics;
 mod solve;
+mod threshold;
 mod watch;
 
 pub use check::{Flaw, check};
 pub use explain::{Reason, explain};
 pub use limits::{DEFAULT_STEPS, Error, Host, Limits};
 pub use lit::{Atom, Lit};
-pub use program::{Offer, Program, RuleId, RuleView};
+pub use program::{Offer, Program, RuleId, RuleView, ThresholdView};
 pub use search::{Listing, Method, Repair, Search};
 pub use semantics::{Request, Semantics};

@@ -38,6 +38,10 @@ impl Lit {
         Self(atom << 1 | !flips as u32)
     }
 
+    pub(crate) const fn from_index(index: u32) -> Self {
+        Self(index)
+    }
+
     pub(crate) const fn index(self) -> usize {
         self.0 as usize
     }

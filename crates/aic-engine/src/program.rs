@@ -2,10 +2,10 @@
 //! invariants of [`Rules`] and mentions only atoms that have a cost.
 
 use crate::limits::{Error, Result};
-use crate::rules::{Rules, View};
+use crate::rules::{Rules, Shape, View};
 use crate::{Atom, Lit};
 
-/// The number of a rule or group: 0, 1, 2… in the order they were added.
+/// The number of a rule, group or threshold: 0, 1, 2… in the order they were added.
 pub type RuleId = u32;
 
 /// Indexes are 32 bits wide, and encodings multiply the size of a program by a small factor.
@@ -45,6 +45,19 @@ pub enum RuleView<'a> {
     },
 }
 
+/// A threshold as it is stored. See [`Program::add_threshold`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ThresholdView<'a> {
+    /// The clauses that all its rules share.
+    pub when: Vec<&'a [Lit]>,
+    /// At most one term for each atom, ascending. No weight is 0 or above `at_least`.
+    pub terms: Vec<(Lit, u64)>,
+    /// The bound, less the weight that was given and always counts.
+    pub at_least: u64,
+    /// The heads, in the order in which they were given.
+    pub heads: Vec<&'a [Atom]>,
+}
+
 /// Ground rules over flips, and what each flip costs. An atom without a cost never flips.
 #[derive(Clone, Debug, Default)]
 pub struct Program {
@@ -62,37 +75,82 @@ impl Program {
     /// Adds a rule that is violated when every clause of `when` holds, no atom of `does` flips and
     /// every atom of `keeps` flips. Its head offers to flip one of `does` or leave one of `keeps`.
     pub fn add_rule<'a>(&mut self, when: impl IntoIterator<Item = &'a [Lit]>, does: &[Atom], keeps: &[Atom]) -> RuleId {
-        let (rules, count) = (&mut self.rules, self.costs.len());
-        let known = |atom: Atom| (atom as usize) < count;
-        let mut vacuous = !keeps.iter().all(|&atom| known(atom));
+        let count = self.costs.len();
+        let known = move |atom: &Atom| (*atom as usize) < count;
+        if !self.add_clauses(when) || !keeps.iter().all(known) {
+            return self.add_vacuous();
+        }
+
+        self.rules.sets.push_set(does.iter().copied().filter(known));
+        self.rules.sets.push_set(keeps.iter().copied());
+        self.rules.finish(Shape::Rule);
+        self.last_id()
+    }
+
+    /// Adds one rule for each of `heads`, at the price of the terms and the heads and not of their
+    /// product. An empty head makes a plain constraint.
+    ///
+    /// A head's rule applies when every clause of `when` holds and the weights of the terms that
+    /// hold add up to `at_least` or more, with the atoms of that head read as if they stayed. It is
+    /// violated when it applies and none of those atoms flips.
+    ///
+    /// ```
+    /// use aic_engine::{Limits, Lit, Program, Search, Semantics};
+    ///
+    /// // At most two of five rows may stay, and any may go.
+    /// let mut program = Program::new(vec![1; 5]);
+    /// let terms = [0, 1, 2, 3, 4].map(|row| (Lit::stays(row), 1));
+    /// program.add_threshold([], &terms, 3, &[&[0], &[1], &[2], &[3], &[4]]);
+    ///
+    /// let mut search = Search::new(&program, Semantics::Justified, Limits::default())?;
+    /// assert_eq!(search.count()?, 10u8.into());
+    /// # Ok::<(), aic_engine::Error>(())
+    /// ```
+    pub fn add_threshold<'a>(
+        &mut self,
+        when: impl IntoIterator<Item = &'a [Lit]>,
+        terms: &[(Lit, u64)],
+        at_least: u64,
+        heads: &[&[Atom]],
+    ) -> RuleId {
+        let count = self.costs.len();
+        let known = move |atom: &Atom| (*atom as usize) < count;
+        let (terms, fixed): (Vec<_>, Vec<_>) = terms.iter().partition(|term| known(&term.0.atom()));
+        let holding = fixed.iter().filter(|(lit, _): &&(Lit, u64)| !lit.is_flip());
+        let at_least = holding.fold(at_least, |left, term| left.saturating_sub(term.1));
+
+        let heads = heads.iter().map(|head| head.iter().copied().filter(known));
+        if self.add_clauses(when) && self.rules.finish_threshold(terms, at_least, heads) {
+            self.last_id()
+        } else {
+            self.add_vacuous()
+        }
+    }
+
+    /// Adds the clauses that can fail. False if one of them cannot hold.
+    fn add_clauses<'a>(&mut self, when: impl IntoIterator<Item = &'a [Lit]>) -> bool {
+        let clauses = &mut self.rules.clauses;
         for clause in when {
             let mut holds = false;
             for &lit in clause {
-                if known(lit.atom()) {
-                    rules.clauses.add(lit);
+                if (lit.atom() as usize) < self.costs.len() {
+                    clauses.add(lit);
                 } else {
                     holds |= !lit.is_flip();
                 }
             }
-            rules.clauses.sort_open();
-            let open = rules.clauses.open();
+
+            clauses.sort_open();
+            let open = clauses.open();
             if holds || open.windows(2).any(|pair| pair[0] == !pair[1]) {
-                rules.clauses.truncate(rules.clauses.len());
+                clauses.truncate(clauses.len());
+            } else if open.is_empty() {
+                return false;
             } else {
-                vacuous |= open.is_empty();
-                rules.clauses.close();
+                clauses.close();
             }
         }
-        if vacuous {
-            return self.add_vacuous();
-        }
-        for set in [does, keeps] {
-            set.iter().filter(|&&atom| known(atom)).for_each(|&atom| rules.sets.add(atom));
-            rules.sets.sort_open();
-            rules.sets.close();
-        }
-        rules.finish(None);
-        self.last_id()
+        true
     }
 
     /// Adds one rule for each pair of atoms from different parts, violated while neither flips, at
@@ -131,23 +189,38 @@ impl Program {
         self.costs.get(atom as usize).copied().unwrap_or(0)
     }
 
-    /// The number of rules and groups.
+    /// The number of rules, groups and thresholds.
     pub fn rule_count(&self) -> usize {
         self.rules.len()
     }
 
-    /// The rule or group with that number; a vacuous rule if there is none.
+    /// The rule or group with that number; a vacuous rule if there is none, or it is a threshold.
     pub fn rule(&self, id: RuleId) -> RuleView<'_> {
-        if id as usize >= self.rules.len() {
-            return RuleView::Rule { when: vec![&[]], does: &[], keeps: &[] };
-        }
-        match self.rules.get(id) {
-            View::Rule(rule) => {
+        match self.view(id) {
+            None | Some(View::Threshold(_)) => RuleView::Rule { when: vec![&[]], does: &[], keeps: &[] },
+            Some(View::Rule(rule)) => {
                 let when = rule.when.iter().collect();
                 RuleView::Rule { when, does: rule.does, keeps: rule.keeps }
             }
-            View::Group(group) => RuleView::Group { parts: group.parts.iter().collect(), offer: group.offer },
+            Some(View::Group(group)) => RuleView::Group { parts: group.parts.iter().collect(), offer: group.offer },
         }
+    }
+
+    /// The threshold with that number. One that can never be violated is stored as a vacuous rule.
+    pub fn threshold(&self, id: RuleId) -> Option<ThresholdView<'_>> {
+        let View::Threshold(threshold) = self.view(id)? else {
+            return None;
+        };
+        Some(ThresholdView {
+            when: threshold.when.iter().collect(),
+            terms: threshold.terms().collect(),
+            at_least: threshold.at_least as u64,
+            heads: threshold.heads.iter().collect(),
+        })
+    }
+
+    fn view(&self, id: RuleId) -> Option<View<'_>> {
+        ((id as usize) < self.rules.len()).then(|| self.rules.get(id))
     }
 
     pub(crate) fn ensure_fits(&self) -> Result<()> {

@@ -1,25 +1,35 @@
-//! Rules and groups in flat arrays, for whole programs and for their pieces alike.
+//! Rules, groups and thresholds in flat arrays, for whole programs and for their pieces alike.
 //!
 //! Clauses, `does`, `keeps` and parts are sorted and free of repeats. No clause is a tautology, and
 //! a group has at least two parts, none of them empty.
 
 use crate::limits::Meter;
 use crate::lists::{Lists, Span};
+use crate::threshold::Threshold;
 use crate::{Atom, Lit, Offer};
 use std::ops::Range;
+
+/// What an entry's clauses and sets stand for.
+#[derive(Copy, Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Shape {
+    #[default]
+    Rule,
+    Group(Offer),
+    Threshold,
+}
 
 #[derive(Copy, Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Entry {
     clauses_end: u32,
     sets_end: u32,
-    offer: Option<Offer>,
+    shape: Shape,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Rules {
     entries: Vec<Entry>,
     pub clauses: Lists<Lit>,
-    /// A rule's `does` and `keeps`, or a group's parts.
+    /// A rule's `does` and `keeps`, a group's parts, or a threshold's sum and heads.
     pub sets: Lists<Atom>,
 }
 
@@ -40,6 +50,7 @@ pub(crate) struct Group<'a> {
 pub(crate) enum View<'a> {
     Rule(Rule<'a>),
     Group(Group<'a>),
+    Threshold(Threshold<'a>),
 }
 
 /// What is known of an atom in a piece of a program.
@@ -136,6 +147,10 @@ impl View<'_> {
         match self {
             Self::Rule(rule) => 1 + rule.when.flat().len() + rule.does.len() + rule.keeps.len(),
             Self::Group(group) => group.parts.flat().len(),
+            Self::Threshold(threshold) => {
+                let heads = threshold.heads.len() + threshold.heads.flat().len();
+                threshold.when.flat().len() + threshold.terms().len() + heads
+            }
         }
     }
 
@@ -143,6 +158,7 @@ impl View<'_> {
         match self {
             Self::Rule(rule) => rule.is_violated(|_| false),
             Self::Group(_) => true,
+            Self::Threshold(threshold) => threshold.is_violated(|_| false),
         }
     }
 }
@@ -171,9 +187,13 @@ impl Rules {
     #[inline]
     pub fn get(&self, id: u32) -> View<'_> {
         let (clauses, sets) = self.ranges(id);
-        match self.entries[id as usize].offer {
-            Some(offer) => View::Group(Group { parts: self.sets.span(sets), offer }),
-            None => View::Rule(Rule {
+        match self.entries[id as usize].shape {
+            Shape::Group(offer) => View::Group(Group { parts: self.sets.span(sets), offer }),
+            Shape::Threshold => {
+                let heads = self.sets.span(sets.start + 1..sets.end);
+                View::Threshold(Threshold::new(self.clauses.span(clauses), self.sets.get(sets.start), heads))
+            }
+            Shape::Rule => View::Rule(Rule {
                 when: self.clauses.span(clauses),
                 does: self.sets.get(sets.start),
                 keeps: self.sets.get(sets.start + 1),
@@ -203,11 +223,11 @@ impl Rules {
         self.sets.truncate(last.sets_end as usize);
     }
 
-    /// Makes a rule, or with an offer a group, of the clauses and sets added since the last one.
+    /// Makes an entry of the clauses and sets added since the last one.
     #[inline]
-    pub fn finish(&mut self, offer: Option<Offer>) {
+    pub fn finish(&mut self, shape: Shape) {
         let (clauses_end, sets_end) = (self.clauses.len() as u32, self.sets.len() as u32);
-        self.entries.push(Entry { clauses_end, sets_end, offer });
+        self.entries.push(Entry { clauses_end, sets_end, shape });
     }
 
     /// Makes a rule with no `keeps` of the clauses added since the last one.
@@ -215,7 +235,7 @@ impl Rules {
     pub fn finish_rule(&mut self, does: impl IntoIterator<Item = Atom>) {
         self.sets.push(does);
         self.sets.close();
-        self.finish(None);
+        self.finish(Shape::Rule);
     }
 
     /// Adds a group of the parts that are not empty, if there are two.
@@ -233,7 +253,7 @@ impl Rules {
         }
         let is_group = self.sets.len() >= before + 2;
         if is_group {
-            self.finish(Some(offer))
+            self.finish(Shape::Group(offer))
         } else {
             self.abandon()
         }
@@ -246,15 +266,10 @@ impl Rules {
         match view {
             View::Rule(rule) if rule.is_settled(value) => {}
             View::Rule(rule) => {
-                for clause in rule.when.iter() {
-                    if !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)) {
-                        let rename = |l: &Lit| Some(Lit::new(open(&l.atom())?, l.is_flip()));
-                        self.clauses.push_set(clause.iter().filter_map(rename));
-                    }
-                }
+                self.add_open_clauses(rule.when, value);
                 self.sets.push_set(rule.does.iter().filter_map(open));
                 self.sets.push_set(rule.keeps.iter().filter_map(open));
-                self.finish(None);
+                self.finish(Shape::Rule);
             }
             View::Group(group) => {
                 if let Some(stayers) = group.stayers(|atom| value(atom) == Value::Stays) {
@@ -262,6 +277,18 @@ impl Rules {
                 }
                 let parts = group.parts.iter().map(|part| part.iter().filter_map(open));
                 self.add_group(parts, group.offer);
+            }
+            View::Threshold(threshold) => self.add_restricted_threshold(threshold, value),
+        }
+    }
+
+    /// Adds the open literals of each clause that no decided atom satisfies.
+    #[inline]
+    pub fn add_open_clauses(&mut self, when: Span<Lit>, value: impl Fn(Atom) -> Value) {
+        let rename = |lit: &Lit| Some(Lit::new(value(lit.atom()).open()?, lit.is_flip()));
+        for clause in when.iter() {
+            if !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)) {
+                self.clauses.push_set(clause.iter().filter_map(rename));
             }
         }
     }
@@ -289,20 +316,22 @@ impl Rules {
         let (mut clauses, mut sets) = (Vec::new(), Vec::new());
         for (id, _) in self.iter(meter) {
             let (when, rest) = self.ranges(id);
-            let offer = self.entries[id as usize].offer;
+            let shape = self.entries[id as usize].shape;
             clauses.extend(self.clauses.span(when).iter());
             clauses.sort_unstable();
             clauses.dedup();
             sets.extend(self.sets.span(rest).iter());
-            if matches!(offer, Some(Offer::Neither | Offer::Both)) {
-                sets.sort_unstable();
+            match shape {
+                Shape::Group(Offer::Neither | Offer::Both) => sets.sort_unstable(),
+                Shape::Threshold => sets[1..].sort_unstable(),
+                _ => {}
             }
-            tidy.add_lists(clauses.drain(..), sets.drain(..), offer);
+            tidy.add_lists(clauses.drain(..), sets.drain(..), shape);
         }
         let content = |id: u32| {
             let (when, rest) = tidy.ranges(id);
-            let offer = tidy.entries[id as usize].offer;
-            (tidy.clauses.span(when).iter(), tidy.sets.span(rest).iter(), offer)
+            let shape = tidy.entries[id as usize].shape;
+            (tidy.clauses.span(when).iter(), tidy.sets.span(rest).iter(), shape)
         };
         let compare = |&a: &u32, &b: &u32| {
             meter.tick(1);
@@ -313,9 +342,9 @@ impl Rules {
         order.sort_unstable_by(compare);
         order.dedup_by(|a, b| compare(a, b).is_eq());
         let mut sorted = Self::default();
-        for (clauses, sets, offer) in order.into_iter().map(content) {
+        for (clauses, sets, shape) in order.into_iter().map(content) {
             meter.tick(1);
-            sorted.add_lists(clauses, sets, offer);
+            sorted.add_lists(clauses, sets, shape);
         }
         sorted
     }
@@ -324,10 +353,10 @@ impl Rules {
         &mut self,
         clauses: impl Iterator<Item = &'a [Lit]>,
         sets: impl Iterator<Item = &'a [Atom]>,
-        offer: Option<Offer>,
+        shape: Shape,
     ) {
         clauses.for_each(|clause| self.clauses.push(clause.iter().copied()));
         sets.for_each(|set| self.sets.push(set.iter().copied()));
-        self.finish(offer);
+        self.finish(shape);
     }
 }

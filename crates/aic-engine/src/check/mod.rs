@@ -14,7 +14,7 @@ use crate::{Atom, Limits, Program, RuleId, Semantics};
 pub enum Flaw {
     /// A rule is still violated, or newly so.
     Violated {
-        /// The rule or group.
+        /// The rule, group or threshold.
         rule: RuleId,
         /// For a group, two atoms that both stay, the one of the earlier part first.
         pair: Option<(Atom, Atom)>,
@@ -75,6 +75,11 @@ fn violation(rules: &Rules, set: &[bool], partial: bool, meter: &Meter) -> Optio
             let counts = rule.is_violated(|atom| set[atom as usize]) && !(partial && is_left_alone(rule, set));
             counts.then_some(Flaw::Violated { rule: id, pair: None })
         }
+        // Its heads are all violated at first, or none is.
+        View::Threshold(threshold) => {
+            let counts = threshold.is_violated(|atom| set[atom as usize]) && !(partial && view.is_violated_at_first());
+            counts.then_some(Flaw::Violated { rule: id, pair: None })
+        }
         // Every pair is violated at first.
         View::Group(_) if partial => None,
         View::Group(group) => {
@@ -96,6 +101,18 @@ fn unsupported(rules: &Rules, set: &[bool], meter: &Meter) -> Option<Atom> {
                     && rule.applies(flips)
                 {
                     lacking[atom as usize] = false;
+                }
+            }
+            View::Threshold(threshold) if !threshold.guard().applies(flips) => {}
+            View::Threshold(threshold) => {
+                let sum = threshold.sum(|lit| lit.holds(set));
+                for head in threshold.heads.iter() {
+                    let mut done = head.iter().filter(|&&atom| flips(atom));
+                    if let (Some(&atom), None) = (done.next(), done.next())
+                        && sum >= threshold.bound_without(atom)
+                    {
+                        lacking[atom as usize] = false;
+                    }
                 }
             }
             View::Group(group) => {

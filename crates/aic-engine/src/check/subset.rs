@@ -11,6 +11,7 @@ use crate::limits::{Budget, Meter, Result};
 use crate::lists::Lists;
 use crate::rules::{Group, Rule, Rules, Value, View};
 use crate::sat::{Cnf, find_model};
+use crate::threshold::{Term, Threshold};
 use crate::{Atom, Lit, Offer, Semantics};
 
 /// What a subset must satisfy to refute the set.
@@ -136,6 +137,7 @@ impl Reduct {
             match view {
                 View::Rule(rule) => reduct.add_rule(rule, set, test),
                 View::Group(group) => reduct.add_group(group, set, test),
+                View::Threshold(threshold) => reduct.add_threshold(threshold, set, test, meter),
             }
         }
         reduct
@@ -152,19 +154,9 @@ impl Reduct {
         if !matters || !rule.keeps.iter().all(|&atom| inside(atom)) {
             return;
         }
-        let mut is_fact = true;
-        for clause in rule.when.iter() {
-            let is_open = |lit: &Lit| self.open[lit.atom() as usize];
-            if clause.iter().any(|lit| lit.holds(set) && !is_open(lit)) {
-                continue;
-            }
-            let can_hold = |lit: &&Lit| is_open(lit) && (lit.is_flip() || test == Test::Minimal);
-            if !clause.iter().any(|lit| can_hold(&lit)) {
-                return self.rules.abandon();
-            }
-            self.rules.clauses.push(clause.iter().filter(can_hold).copied());
-            is_fact = false;
-        }
+        let Some(mut is_fact) = self.add_clauses(rule, set, test) else {
+            return;
+        };
         if test != Test::Justified {
             rule.keeps.iter().for_each(|&atom| self.rules.clauses.push([Lit::flips(atom)]));
             is_fact &= rule.keeps.is_empty();
@@ -173,6 +165,63 @@ impl Reduct {
         match (only.next(), only.next()) {
             (Some(atom), None) if is_fact => self.open[atom as usize] = false,
             _ => self.rules.finish_rule(done),
+        }
+    }
+
+    /// Adds the clauses of `when` that a subset can fail, and tells whether there are none. `None`
+    /// if no subset satisfies them.
+    fn add_clauses(&mut self, rule: Rule, set: &[bool], test: Test) -> Option<bool> {
+        let is_open = |lit: &Lit| self.open[lit.atom() as usize];
+        let can_hold = |lit: &&Lit| is_open(lit) && (lit.is_flip() || test == Test::Minimal);
+
+        let mut is_fact = true;
+        for clause in rule.when.iter() {
+            if clause.iter().any(|lit| lit.holds(set) && !is_open(lit)) {
+                continue;
+            }
+            if !clause.iter().any(|lit| can_hold(&lit)) {
+                self.rules.abandon();
+                return None;
+            }
+            self.rules.clauses.push(clause.iter().filter(can_hold).copied());
+            is_fact = false;
+        }
+        Some(is_fact)
+    }
+
+    fn add_threshold(&mut self, threshold: Threshold, set: &[bool], test: Test, meter: &Meter) {
+        let inside = |atom: &Atom| set[*atom as usize];
+        let Some(is_fact) = self.add_clauses(threshold.guard(), set, test) else {
+            return;
+        };
+        self.rules.abandon();
+
+        // The atoms outside the set stay in every subset, and each head reads its own as staying.
+        let missing = threshold.at_least.saturating_sub(threshold.sum(|lit| !lit.is_flip() && lit.holds(set)));
+        let is_left_alone = threshold.is_reached(|atom| inside(&atom)) && threshold.is_reached(|_| false);
+        let mut heads: Vec<(u128, &[Atom])> = Vec::new();
+        for head in threshold.heads.iter() {
+            let done = head.iter().copied().filter(inside);
+            let regained: u128 = done.clone().map(|atom| threshold.weight(Lit::stays(atom))).sum();
+            let needed = missing.saturating_sub(regained);
+            match (done.clone().count(), test) {
+                (1, _) if is_fact && needed == 0 => done.for_each(|atom| self.open[atom as usize] = false),
+                (0, Test::Minimal) if is_left_alone => {}
+                (_, Test::Minimal) => heads.push((missing, head)),
+                (0, _) | (2.., Test::Normalized) => {}
+                _ => heads.push((needed, head)),
+            }
+        }
+
+        let counts = |term: &Term| inside(&term.0.atom()) && (term.0.is_flip() || test == Test::Minimal);
+        let terms: Vec<Term> = threshold.terms().filter(counts).collect();
+        heads.sort_unstable();
+        for alike in heads.chunk_by(|a, b| a.0 == b.0) {
+            meter.tick(terms.len() + threshold.when.flat().len());
+            if self.add_clauses(threshold.guard(), set, test).is_some() {
+                let heads = alike.iter().map(|(_, head)| head.iter().copied().filter(inside));
+                self.rules.finish_threshold(terms.clone(), alike[0].0 as u64, heads);
+            }
         }
     }
 
@@ -193,15 +242,25 @@ impl Reduct {
     fn components(&self, meter: &Meter) -> (Vec<u32>, usize) {
         let atoms = self.open.len() as u32;
         let open = |atom: &Atom| self.open[*atom as usize];
+
+        // The atoms of a threshold are tested together, so that it is not copied for each.
+        let mut tied = Vec::new();
+        for (id, view) in self.rules.iter(meter) {
+            if let View::Threshold(threshold) = view {
+                tied.extend(threshold.needs().chain(threshold.ends()).filter(open).map(|atom| (atom, atoms + id)));
+            }
+        }
+
         let edges = Lists::bucket(self.open.len() + self.rules.len(), meter, || {
             let rules = self.rules.iter(meter).filter_map(|(id, view)| match view {
                 View::Rule(rule) => Some((atoms + id, rule)),
-                View::Group(_) => None,
+                View::Group(_) | View::Threshold(_) => None,
             });
-            rules.flat_map(|(node, rule)| {
+            let rules = rules.flat_map(|(node, rule)| {
                 let into = rule.needs().filter(open).map(move |atom| (atom, node));
                 into.chain(rule.ends().filter(open).map(move |atom| (node, atom)))
-            })
+            });
+            rules.chain(tied.iter().flat_map(|&(atom, node)| [(atom, node), (node, atom)]))
         });
         strong_components(&edges, meter)
     }
@@ -224,6 +283,7 @@ impl Reduct {
                     }
                     pieces.owners.extend(owners.drain(..).map(|owner| (owner, id)));
                 }
+                View::Threshold(_) => pieces.owners.push((component[self.open.len() + id as usize], id)),
                 View::Group(group) => {
                     let mut members: Vec<(u32, usize, Atom)> = Vec::new();
                     for (index, part) in group.parts.iter().enumerate() {

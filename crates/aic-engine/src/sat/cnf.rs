@@ -1,10 +1,12 @@
 //! A formula under construction. Every variable beyond the inputs is a gate that is defined in
 //! both directions, so the inputs decide all the rest by unit propagation.
 
+use super::Sum;
 use crate::limits::Meter;
 use crate::lists::{Lists, Span};
 use crate::lit::tidy;
 use crate::rules::{Rule, Rules, View};
+use crate::threshold::Term;
 use crate::{Atom, Lit};
 use rustc_hash::FxHashMap;
 
@@ -86,6 +88,11 @@ impl Cnf {
         !self.or(lits.into_iter().map(|lit| !lit))
     }
 
+    /// Whether the terms that hold weigh `bound` or more.
+    pub fn at_least(&mut self, terms: &[Term], bound: u128, meter: &Meter) -> Lit {
+        Sum::new(self, terms, bound..=bound, meter).reaches(self, bound)
+    }
+
     /// For each position, whether any of the literals before it holds.
     pub fn any_before(&mut self, lits: impl Iterator<Item = Lit>, meter: &Meter) -> Vec<Lit> {
         let (mut any, mut last) = (!self.truth(), !self.truth());
@@ -134,6 +141,14 @@ impl Cnf {
                     let survivors = self.survivors(group.parts, meter);
                     let before = self.any_before(survivors.iter().copied(), meter);
                     survivors.into_iter().zip(before).for_each(|(a, b)| self.add([!a, !b]));
+                }
+                View::Threshold(threshold) => {
+                    self.conditions(threshold.guard(), &mut body);
+                    body.push(self.at_least(&Vec::from_iter(threshold.terms()), threshold.at_least, meter));
+                    let reached = self.and(body.drain(..));
+                    for head in threshold.heads.iter() {
+                        self.add(head.iter().map(|&atom| Lit::flips(atom)).chain([!reached]));
+                    }
                 }
             }
         }

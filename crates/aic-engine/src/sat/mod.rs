@@ -5,11 +5,13 @@
 mod branch;
 mod cnf;
 mod solver;
+mod sum;
 mod totalizer;
 
 pub(crate) use branch::{Brancher, Step};
 pub(crate) use cnf::Cnf;
 pub(crate) use solver::{Answer, Solver};
+pub(crate) use sum::Sum;
 pub(crate) use totalizer::Totalizer;
 
 use crate::limits::{Budget, Meter, Result};

@@ -46,12 +46,16 @@ pub(crate) struct Solver<'h> {
     learned: Charge,
 }
 
-fn convert(lit: Lit) -> SatLit {
+pub(super) fn convert(lit: Lit) -> SatLit {
     SatLit::new(lit.atom(), !lit.is_flip())
 }
 
+pub(super) fn revert(lit: SatLit) -> Lit {
+    Lit::new(lit.vidx32(), lit.is_pos())
+}
+
 /// With valid arguments, the solver fails only for lack of memory.
-fn exhausted<E>(_: E) -> Error {
+pub(super) fn exhausted<E>(_: E) -> Error {
     Error::Memory
 }
 
@@ -91,6 +95,10 @@ impl<'h> Solver<'h> {
             given,
             learned: meter.reserve(0)?,
         })
+    }
+
+    pub fn vars(&self) -> u32 {
+        self.vars
     }
 
     pub fn fresh(&mut self) -> Result<Lit> {
@@ -144,8 +152,7 @@ impl<'h> Solver<'h> {
                 SolverResult::Sat => return Ok(Answer::Model),
                 SolverResult::Unsat => {
                     let core = self.inner.core().map_err(exhausted)?;
-                    let assumption = |lit: SatLit| Lit::new(lit.vidx32(), lit.is_neg());
-                    return Ok(Answer::Core(core.into_iter().map(assumption).collect()));
+                    return Ok(Answer::Core(core.into_iter().map(|lit| !revert(lit)).collect()));
                 }
                 SolverResult::Interrupted => {
                     self.slice = (slice * SLICE_STEPS / steps).clamp(MIN_SLICE, MIN_SLICE + 2 * slice);

@@ -8,7 +8,7 @@ use super::hard::Progress;
 use super::split::Split;
 use crate::Atom;
 use crate::limits::{Charge, Error, Meter, Result};
-use crate::solve::{Block, Cases, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs};
+use crate::solve::{Block, Cases, Quota, Ranker, Table, all_by_solver, all_repairs, closed_form, few_repairs};
 use rustc_hash::FxHashMap;
 
 /// Larger blocks are unlikely to repeat.
@@ -88,6 +88,7 @@ impl<'a> Blocks<'a> {
                 Cases::AtLeast(seen) => {
                     blocks.charge.add(2 * size_of::<Progress>())?;
                     blocks.progress(block).seen = seen;
+                    blocks.progress(block).is_quota = method == Method::Fastest && Quota::new(&shape).is_some();
                     Plan { table: blocks.store(Table::default())?, best: 0, is_hard: true }
                 }
             };

@@ -97,15 +97,22 @@ fn roles(program: &Program, anchors: &[Atom], meter: &Meter) -> Vec<u8> {
     let mut roles = vec![0u8; program.atom_count()];
     let mut count = |atom: Atom| roles[atom as usize] = roles[atom as usize].saturating_add(1);
     for (id, view) in program.rules.iter(meter) {
-        match view {
-            _ if anchors[id as usize] == NONE => {}
-            View::Group(group) => group.parts.flat().iter().copied().for_each(&mut count),
-            View::Rule(rule) => {
-                rule.does.iter().chain(rule.keeps).copied().for_each(&mut count);
-                let mixed = rule.when.iter().filter(|c| !c.iter().all(|lit| lit.is_flip()));
-                mixed.flatten().for_each(|lit| count(lit.atom()));
+        let rule = match view {
+            _ if anchors[id as usize] == NONE => continue,
+            View::Group(group) => {
+                group.parts.flat().iter().copied().for_each(&mut count);
+                continue;
             }
-        }
+            View::Threshold(threshold) => {
+                threshold.heads.flat().iter().copied().for_each(&mut count);
+                threshold.terms().for_each(|term| count(term.0.atom()));
+                threshold.guard()
+            }
+            View::Rule(rule) => rule,
+        };
+        rule.does.iter().chain(rule.keeps).copied().for_each(&mut count);
+        let mixed = rule.when.iter().filter(|c| !c.iter().all(|lit| lit.is_flip()));
+        mixed.flatten().for_each(|lit| count(lit.atom()));
     }
     roles
 }

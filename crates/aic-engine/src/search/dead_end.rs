@@ -31,6 +31,9 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
             View::Rule(rule) if !rule.is_violated(|_| false) => {
                 rule.needs().for_each(|atom| started_by.entry(atom).or_default().push(id));
             }
+            View::Threshold(threshold) if !threshold.is_violated(|_| false) => {
+                threshold.needs().for_each(|atom| started_by.entry(atom).or_default().push(id));
+            }
             _ => {
                 parent.insert(id, None);
                 order.push(id);
@@ -45,6 +48,7 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
         let ways: Vec<Atom> = match rules.get(id) {
             View::Rule(rule) => rule.does.iter().copied().chain(rule.ends()).collect(),
             View::Group(group) => group.parts.flat().to_vec(),
+            View::Threshold(threshold) => threshold.ends().collect(),
         };
         meter.tick(8 * ways.len());
         for child in ways.iter().filter_map(|atom| started_by.remove(atom)).flatten() {
@@ -56,7 +60,11 @@ pub(super) fn dead_end(blocks: &mut Blocks, conflict: usize) -> Result<Vec<RuleI
     }
 
     // Rules that offer nothing are the likeliest to block, so lead to the nearest of them.
-    let offers = |id: &RuleId| matches!(rules.get(*id), View::Rule(rule) if !rule.does.is_empty());
+    let offers = |id: &RuleId| match rules.get(*id) {
+        View::Rule(rule) => !rule.does.is_empty(),
+        View::Threshold(threshold) => threshold.heads.iter().all(|head| !head.is_empty()),
+        View::Group(_) => false,
+    };
     let mut blockers: Vec<RuleId> = order.iter().copied().filter(is_trouble).collect();
     blockers.sort_by_key(|id| (offers(id), matches!(rules.get(*id), View::Group(_))));
     let mut shown: Vec<RuleId> = std::iter::successors(blockers.first().copied(), |id| parent[id]).collect();

@@ -1,6 +1,6 @@
 //! The repairs of a hard block, found in the order of cost and only as far as they are asked.
 //!
-//! The block's kernel, if it has one, gives those of the lowest cost. A solver gives the rest, and
+//! The block's kernel, if it has one, gives those of the lowest cost, and a quota has formulas. A solver gives the rest, and
 //! starts only once the kernel has no more. Only a few solvers live at a time; one that was dropped
 //! is run again from the start, and gives the same repairs.
 
@@ -8,7 +8,7 @@ use super::blocks::{Blocks, Ranked};
 use super::{Listing, Method, Search};
 use crate::Atom;
 use crate::limits::{Error, Result};
-use crate::solve::{Kernel, Next, Ranker};
+use crate::solve::{Kernel, Next, Quota, Ranker};
 
 const LIVE_SOLVERS: usize = 8;
 
@@ -17,7 +17,9 @@ const LIVE_SOLVERS: usize = 8;
 pub(super) struct Progress {
     /// How many repairs there are at least.
     pub seen: usize,
-    /// Once the kernel has no more: the rows that it gave.
+    /// Whether the block is a [`Quota`].
+    pub is_quota: bool,
+    /// Once the kernel or the quota has no more: the rows that it gave.
     from_kernel: Option<usize>,
     /// The rows that are proved to be in the order of cost.
     proved: usize,
@@ -78,6 +80,9 @@ impl<'a> Blocks<'a> {
         if self.progress(block).proved >= 2 {
             return Ok(self.surcharge(block, 1) == 0);
         }
+        if let Some(is_tied) = self.quota(block)?.and_then(|quota| quota.is_tied(&self.costs(block))) {
+            return Ok(is_tied);
+        }
         self.live.clear();
         match self.kernel(block)? {
             Some(kernel) => self.search(&kernel)?.tied(),
@@ -96,6 +101,14 @@ impl<'a> Blocks<'a> {
     fn costs(&self, block: u32) -> Vec<u64> {
         let atoms = self.split.block_atoms.get(block as usize).len();
         (0..atoms as Atom).map(self.split.costs(block)).collect()
+    }
+
+    /// The block as a quota, if it is one that has too many repairs for a table.
+    pub(super) fn quota(&self, block: u32) -> Result<Option<Quota>> {
+        if !self.is_hard(block) || !self.progress.get(&block).is_some_and(|progress| progress.is_quota) {
+            return Ok(None);
+        }
+        Ok(Quota::new(&self.split.joined(&[block], &self.meter)?.0))
     }
 
     fn kernel(&self, block: u32) -> Result<Option<Kernel>> {
@@ -123,7 +136,13 @@ impl<'a> Blocks<'a> {
         while self.progress(block).from_kernel.is_none() && rank >= self.table(block).len() {
             let rows = self.table(block).len();
             let max = if rows == 0 { 1 } else { (4 * rows).max(12) };
-            if let Some(kernel) = self.kernel(block)? {
+            if let Some(quota) = self.quota(block)? {
+                let repairs = quota.first(&self.costs(block), max, &self.meter)?;
+                repairs.iter().skip(rows).try_for_each(|atoms| self.add_row(block, atoms, true))?;
+                if quota.is_even() && repairs.len() < max {
+                    self.progress(block).ended = Some(true);
+                }
+            } else if let Some(kernel) = self.kernel(block)? {
                 let Listing { repairs, .. } = match self.search(&kernel)?.cheapest(Some(max)) {
                     Err(Error::Budget) => Listing::default(),
                     listing => listing?,

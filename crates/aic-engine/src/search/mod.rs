@@ -118,12 +118,24 @@ impl<'a> Search<'a> {
 
     /// The number of repairs.
     pub fn count(&mut self) -> Result<BigUint> {
-        let members = 0..self.blocks.split.block_count();
-        if self.repairable == Some(false) || !product::complete_all(&mut self.blocks, members.clone())? {
+        if self.repairable == Some(false) {
             return Ok(BigUint::ZERO);
         }
-        let counts = members.map(|block| self.blocks.table(block).len() as u64);
-        Ok(multiply(counts, &self.blocks.meter))
+
+        let mut by_formula = Vec::new();
+        let mut listed = Vec::new();
+        for block in 0..self.blocks.split.block_count() {
+            match self.blocks.quota(block)?.and_then(|quota| quota.count(&self.blocks.meter)) {
+                Some(count) => by_formula.push(count),
+                None => listed.push(block),
+            }
+        }
+        if !product::complete_all(&mut self.blocks, listed.iter().copied())? {
+            return Ok(BigUint::ZERO);
+        }
+
+        let counts = listed.into_iter().map(|block| self.blocks.table(block).len() as u64);
+        Ok(multiply(by_formula, counts, &self.blocks.meter))
     }
 
     /// Whether some repair satisfies every clause of `cnf`.
@@ -144,7 +156,7 @@ impl<'a> Search<'a> {
         self.blocks.split.conflict_rules.len()
     }
 
-    /// The rules and groups of a conflict that are violated when nothing flips, ascending.
+    /// The rules, groups and thresholds of a conflict that are violated when nothing flips, ascending.
     pub fn violations(&self, conflict: usize) -> Vec<RuleId> {
         if conflict >= self.conflict_count() {
             return Vec::new();
@@ -195,8 +207,8 @@ impl<'a> Search<'a> {
 }
 
 /// Multiplies positive numbers in a balanced tree, with the powers of two kept aside.
-fn multiply(factors: impl Iterator<Item = u64>, meter: &Meter) -> BigUint {
-    let (mut level, mut word, mut twos) = (Vec::new(), 1u64, 0u64);
+fn multiply(mut level: Vec<BigUint>, factors: impl Iterator<Item = u64>, meter: &Meter) -> BigUint {
+    let (mut word, mut twos) = (1u64, 0u64);
     for factor in factors {
         meter.tick(1);
         twos += u64::from(factor.trailing_zeros());

@@ -106,6 +106,14 @@ impl<'a> Queries<'a> {
         let block = blocks.split.block_of[atom as usize];
         let names = blocks.split.block_atoms.get(block as usize);
         let _charge = blocks.meter.reserve(16 * names.len())?;
+        if let Some(possible) = blocks.quota(block)?.and_then(|quota| quota.possible(names.len())) {
+            for lit in possible {
+                for name in blocks.split.atoms(block, lit.atom()) {
+                    self.possible[Lit::new(name, lit.is_flip()).index()] = true;
+                }
+            }
+            return Ok(());
+        }
         // How many of the repairs seen list each atom.
         let (mut listed, mut rows) = (vec![0u32; names.len()], 0);
         let mut inverted = false;

@@ -3,7 +3,7 @@
 //! they need no further support and every subset that a test considers holds them too.
 
 use crate::limits::Meter;
-use crate::rules::{Rule, Rules, View};
+use crate::rules::{Rules, View};
 use crate::watch::Watch;
 use crate::{Atom, Lit, Offer, Semantics};
 
@@ -37,6 +37,7 @@ fn offered(rules: &Rules, atoms: usize, meter: &Meter) -> Vec<bool> {
     for (_, view) in rules.iter(meter) {
         match view {
             View::Rule(rule) => mark(rule.does),
+            View::Threshold(threshold) => mark(threshold.heads.flat()),
             View::Group(group) => {
                 let parts = group.parts.iter().enumerate();
                 parts.filter(|(index, _)| group.offers(*index)).for_each(|(_, part)| mark(part));
@@ -67,6 +68,8 @@ fn reach(
         match view {
             View::Rule(rule) if all_ends => rule.ends().for_each(bring),
             View::Rule(rule) => rule.does.iter().copied().for_each(bring),
+            View::Threshold(threshold) if all_ends => threshold.ends().for_each(bring),
+            View::Threshold(threshold) => threshold.heads.flat().iter().copied().for_each(bring),
             View::Group(group) => {
                 for (index, part) in group.parts.iter().enumerate() {
                     if all_ends || group.offers(index) {
@@ -78,7 +81,18 @@ fn reach(
     };
     let (mut watch, mut queue) = (Watch::new(atoms, rules.len()), Vec::new());
     for (id, view) in rules.iter(meter) {
-        if let View::Rule(rule) = view {
+        let rule = match view {
+            View::Rule(rule) => Some(rule),
+            View::Group(_) => None,
+            View::Threshold(threshold) => {
+                // Waking at the first flip that counts brings in too much at worst.
+                if threshold.sum(|lit| !lit.is_flip()) < threshold.at_least {
+                    watch.wait(id, threshold.terms().filter(|term| term.0.is_flip()).map(|term| term.0.atom()));
+                }
+                Some(threshold.guard())
+            }
+        };
+        if let Some(rule) = rule {
             for clause in rule.when.iter().filter(|c| c.iter().all(|lit| lit.is_flip())) {
                 watch.wait(id, clause.iter().map(|lit| lit.atom()));
             }
@@ -102,18 +116,24 @@ fn reach(
 
 /// Marks the atoms that are the only way out of a rule that is sure to apply.
 fn force(rules: &Rules, fates: &mut [Fate], semantics: Semantics, meter: &Meter) {
-    fn only_way(rule: Rule, fates: &[Fate]) -> Option<Atom> {
-        let mut ways = rule.does.iter().filter(|&&atom| fates[atom as usize] != Fate::Stays);
+    fn only_way(head: &[Atom], fates: &[Fate]) -> Option<Atom> {
+        let mut ways = head.iter().filter(|&&atom| fates[atom as usize] != Fate::Stays);
         ways.next().copied().filter(|_| ways.next().is_none())
     }
 
     let mut queue = Vec::new();
     for (_, view) in rules.iter(meter) {
+        let stays = |l: &Lit| !l.is_flip() && fates[l.atom() as usize] == Fate::Stays;
         match view {
+            View::Threshold(threshold) => {
+                let is_reached = threshold.sum(|lit| stays(&lit)) >= threshold.at_least;
+                if is_reached && threshold.when.iter().all(|clause| clause.iter().any(stays)) {
+                    queue.extend(threshold.heads.iter().filter_map(|head| only_way(head, fates)));
+                }
+            }
             View::Rule(rule) => {
-                let stays = |l: &Lit| !l.is_flip() && fates[l.atom() as usize] == Fate::Stays;
                 if rule.keeps.is_empty() && rule.when.iter().all(|clause| clause.iter().any(stays)) {
-                    queue.extend(only_way(rule, fates));
+                    queue.extend(only_way(rule.does, fates));
                 }
             }
             View::Group(group) => {
@@ -133,7 +153,7 @@ fn force(rules: &Rules, fates: &mut [Fate], semantics: Semantics, meter: &Meter)
     let mut watch = Watch::new(fates.len(), rules.len());
     for (id, view) in rules.iter(meter) {
         let View::Rule(rule) = view else { continue };
-        if only_way(rule, fates).is_none() {
+        if only_way(rule.does, fates).is_none() {
             continue;
         }
         for clause in rule.when.iter() {
@@ -150,7 +170,7 @@ fn force(rules: &Rules, fates: &mut [Fate], semantics: Semantics, meter: &Meter)
             watch.release(atom, |id| {
                 meter.tick(2);
                 if let View::Rule(rule) = rules.get(id) {
-                    queue.extend(only_way(rule, fates));
+                    queue.extend(only_way(rule.does, fates));
                 }
             });
         }

@@ -8,11 +8,11 @@ use super::classes::Classes;
 use super::reach::{Fate, fates};
 use crate::graph::Partition;
 use crate::limits::{Charge, Meter, Result};
-use crate::lists::Lists;
+use crate::lists::{Lists, Span};
 use crate::lit::NONE;
 use crate::rules::{Rules, Value, View};
 use crate::solve::Block;
-use crate::{Atom, Program, RuleId, Semantics};
+use crate::{Atom, Lit, Program, RuleId, Semantics};
 
 pub(super) struct Split<'a> {
     pub program: &'a Program,
@@ -41,6 +41,12 @@ enum Standing {
     Open(Atom),
 }
 
+/// The atoms of the clauses that no decided atom satisfies.
+fn unmet(when: Span<Lit>, value: impl Fn(Atom) -> Value) -> impl Iterator<Item = Atom> {
+    let clauses = when.iter().filter(move |clause| !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)));
+    clauses.flatten().map(|lit| lit.atom())
+}
+
 fn connect(view: View, value: impl Fn(Atom) -> Value + Copy, sets: &mut Partition) -> Standing {
     let mut first = None;
     let mut join = |atom: Atom| {
@@ -55,10 +61,14 @@ fn connect(view: View, value: impl Fn(Atom) -> Value + Copy, sets: &mut Partitio
         View::Rule(rule) if rule.is_settled(value) => return Standing::Settled,
         View::Rule(rule) => {
             rule.does.iter().chain(rule.keeps).for_each(|&atom| join(atom));
-            for clause in rule.when.iter() {
-                if !clause.iter().any(|&lit| value(lit.atom()).satisfies(lit)) {
-                    clause.iter().for_each(|lit| join(lit.atom()));
-                }
+            unmet(rule.when, value).for_each(join);
+        }
+        View::Threshold(threshold) if threshold.is_settled(value) => return Standing::Settled,
+        View::Threshold(threshold) => {
+            threshold.open_heads(value).flatten().for_each(|&atom| join(atom));
+            unmet(threshold.when, value).for_each(&mut join);
+            if threshold.missing(value) > 0 {
+                threshold.terms().for_each(|term| join(term.0.atom()));
             }
         }
         View::Group(group) => {

@@ -8,9 +8,13 @@ use super::Oracle;
 use crate::limits::{Meter, Result};
 use crate::rules::{Group, View};
 use crate::sat::Totalizer;
+use crate::threshold::{Term, Threshold};
 use crate::{Atom, Lit};
 use rustc_hash::FxHashMap;
 use std::cmp::Reverse;
+
+/// How often a threshold may raise the first bound.
+const MAX_LAYERS: usize = 8;
 
 struct Wish {
     lit: Lit,
@@ -53,8 +57,10 @@ impl Bound {
     fn seed(&mut self, oracle: &mut Oracle, meter: &Meter) -> Result<()> {
         let rules = std::mem::take(&mut oracle.block.rules);
         // A bound from many parts at once is the harder to make up for later, so those go first.
-        let width = |view| {
-            if let View::Group(group) = view { group.parts.len() } else { 0 }
+        let width = |view| match view {
+            View::Group(group) => group.parts.len(),
+            View::Threshold(threshold) => threshold.terms().len(),
+            View::Rule(_) => 0,
         };
         let violated = rules.iter(meter).filter(|(_, view)| view.is_violated_at_first());
         let mut order: Vec<_> = violated.map(|(id, view)| (Reverse(width(view)), id)).collect();
@@ -63,6 +69,7 @@ impl Bound {
             meter.tick(16);
             match rules.get(id) {
                 View::Group(group) => self.seed_group(group, oracle, meter)?,
+                View::Threshold(threshold) => self.seed_threshold(threshold, oracle, meter)?,
                 View::Rule(rule) => {
                     let mut core: Vec<Lit> = rule.ends().map(|a| oracle.lit(Lit::stays(a))).collect();
                     core.sort_unstable();
@@ -104,6 +111,42 @@ impl Bound {
             self.value += weight * (wishes.len() as u128 - 1);
             self.wish(oracle.clause(layer)?, weight, None);
         }
+    }
+
+    /// Where only a few of many atoms can stay, each of those few places is one wish.
+    fn seed_threshold(&mut self, threshold: Threshold, oracle: &mut Oracle, meter: &Meter) -> Result<()> {
+        // Heads whose flips leave too little to reach the bound are no way around it.
+        let mut singles: Vec<Atom> = threshold.heads.iter().filter(|head| head.len() == 1).flatten().copied().collect();
+        singles.sort_unstable();
+        let is_bound = threshold.heads.iter().any(<[Atom]>::is_empty)
+            || threshold.sum(|lit| lit.is_flip() || singles.binary_search(&lit.atom()).is_err()) < threshold.at_least;
+        if !is_bound || threshold.when.len() > 0 {
+            return Ok(());
+        }
+
+        let mut terms: Vec<Term> = threshold.terms().filter(|term| !term.0.is_flip()).collect();
+        let lightest = terms.iter().map(|term| u128::from(term.1)).min().unwrap_or(1);
+        let most = (threshold.at_least - 1) / lightest;
+        terms.iter_mut().for_each(|term| term.1 = 1);
+
+        // Each round uses up a wish. Uneven costs could make the rounds quadratic.
+        for _ in 0..MAX_LAYERS {
+            meter.tick(8 * terms.len());
+            terms.retain(|term| self.weight(oracle.lit(term.0)) > 0);
+            let mut wishes: Vec<Lit> = terms.iter().map(|term| oracle.lit(term.0)).collect();
+            wishes.sort_unstable();
+            wishes.dedup();
+            if wishes.len() < terms.len() || wishes.len() as u128 <= 2 * most {
+                break;
+            }
+
+            let weight = self.take(&wishes);
+            self.value += weight * (wishes.len() as u128 - most);
+            for count in oracle.counts(&terms, most)? {
+                self.wish(count, weight, None);
+            }
+        }
+        Ok(())
     }
 
     fn weight(&self, lit: Lit) -> u128 {

@@ -3,7 +3,7 @@
 
 use super::encode::Encoding;
 use super::oracle::{Oracle, Outcome};
-use super::{Block, Table};
+use super::{Block, Quota, Table};
 use crate::limits::{Budget, Error, Meter, Result};
 use crate::rules::{Group, View};
 use crate::sat::{Brancher, Step};
@@ -11,6 +11,8 @@ use crate::{Atom, Offer, Semantics};
 
 /// The work, in literals, that case analysis may take on a block before it counts as hard.
 const EASY_WORK: usize = 1 << 19;
+/// The atoms that the table of a quota may hold before the quota counts as hard.
+const EASY_QUOTA: usize = 1 << 11;
 /// The dead ends that each repair found makes up for, when all are wanted.
 const DEAD_ENDS_PER_REPAIR: usize = 8;
 
@@ -37,7 +39,7 @@ pub(crate) fn closed_form(block: &Block) -> Option<Table> {
             rule.does.iter().for_each(|&atom| table.sets.push([atom]));
             Some(table)
         }
-        View::Rule(_) => None,
+        View::Rule(_) | View::Threshold(_) => None,
     }
 }
 
@@ -62,6 +64,10 @@ fn lone_group(group: Group, block: &Block) -> Option<Table> {
 
 /// The repairs of a block, if work in proportion to its size finds them all.
 pub(crate) fn few_repairs(block: &Block, meter: &Meter) -> Result<Cases> {
+    if let Some(quota) = Quota::new(block) {
+        let table = quota.table(EASY_QUOTA, meter, &mut Budget(u64::MAX))?;
+        return Ok(table.map_or(Cases::AtLeast(2), Cases::All));
+    }
     let cases = (EASY_WORK / (block.rules.size() + 1)).clamp(8, 256);
     let free = 8 * (cases * block.rules.size()) as u64;
     let mut budget = Budget(meter.steps.saturating_add(free));
@@ -74,6 +80,12 @@ pub(crate) fn few_repairs(block: &Block, meter: &Meter) -> Result<Cases> {
 /// The repairs of any block, or an error.
 pub(crate) fn all_repairs(block: &Block, meter: &Meter) -> Result<Table> {
     let mut budget = meter.budget();
+    if let Some(quota) = Quota::new(block) {
+        if let Some(count) = quota.count(meter) {
+            meter.reserve(usize::try_from(count * 8u8).map_err(|_| Error::Memory)?)?;
+        }
+        return quota.table(usize::MAX, meter, &mut budget)?.ok_or(Error::Memory);
+    }
     // While repairs are dense, case analysis lists them faster than a solver that must block each.
     let is_fruitful = |found, failed| failed <= 64 + DEAD_ENDS_PER_REPAIR * found;
     if let Cases::All(table) = by_cases(block, meter, &mut budget, is_fruitful)? {

@@ -4,7 +4,7 @@
 //! A failed test yields a set of atoms that can go. Its loop formula then says that any flip among
 //! them needs a reason from outside the set, which rules out many more candidates than the one.
 
-use super::Block;
+use super::{Block, sums};
 use crate::check::{Test, removable_sets};
 use crate::limits::{Budget, Charge, Meter, Result};
 use crate::lists::Lists;
@@ -31,7 +31,12 @@ pub(crate) struct Refutation(Test, Vec<Vec<Atom>>);
 
 impl Encoding {
     pub fn new(block: &Block, meter: &Meter) -> Result<Self> {
-        let charge = meter.reserve(32 * block.rules.size() + 16 * block.atoms)?;
+        let mut charge = meter.reserve(32 * block.rules.size() + 16 * block.atoms)?;
+        for (_, view) in block.rules.iter(meter) {
+            if let View::Threshold(threshold) = view {
+                charge.add(sums::memory(threshold))?;
+            }
+        }
         let mut tests = Vec::new();
         let semantics = block.semantics;
         if semantics == Semantics::Minimal || is_cyclic(block, meter) {
@@ -66,6 +71,8 @@ impl Encoding {
                         reasons.extend(part.iter().map(|&atom| (atom, reason)));
                     }
                 }
+                View::Threshold(threshold) if heads => sums::head_reasons(cnf, threshold, meter, &mut reasons),
+                View::Threshold(threshold) => sums::end_reasons(cnf, threshold, meter, &mut reasons),
                 View::Rule(rule) if heads && rule.does.is_empty() => {}
                 View::Rule(rule) if heads => {
                     cnf.conditions(rule, &mut body);
@@ -125,6 +132,10 @@ impl Encoding {
                 match view {
                     View::Rule(rule) => reasons.push(outside_reason(cnf, rule, test, inside)),
                     View::Group(group) => group_reasons(cnf, group, test, inside, meter, &mut reasons),
+                    View::Threshold(threshold) => {
+                        self.charge.set(cnf.memory() + sums::memory(threshold))?;
+                        reasons.push(sums::outside_reason(cnf, threshold, test, inside, meter));
+                    }
                 }
             }
             let any = cnf.or(reasons);
@@ -137,24 +148,28 @@ impl Encoding {
 
 /// Whether the graph from `needs` to `does` has a cycle.
 pub(super) fn is_cyclic(block: &Block, meter: &Meter) -> bool {
+    let does = |id: u32| match block.rules.get(id) {
+        View::Rule(rule) => rule.does,
+        View::Threshold(threshold) => threshold.heads.flat(),
+        View::Group(_) => &[],
+    };
     let mut watch = Watch::new(block.atoms, block.rules.len());
     let mut pending = vec![0u32; block.atoms];
     for (id, view) in block.rules.iter(meter) {
-        if let View::Rule(rule) = view {
-            rule.needs().for_each(|atom| watch.wait(id, [atom]));
-            if !watch.is_awake(id) {
-                rule.does.iter().for_each(|&atom| pending[atom as usize] += 1);
-            }
+        match view {
+            View::Rule(rule) => rule.needs().for_each(|atom| watch.wait(id, [atom])),
+            View::Threshold(threshold) => threshold.needs().for_each(|atom| watch.wait(id, [atom])),
+            View::Group(_) => {}
+        }
+        if !watch.is_awake(id) {
+            does(id).iter().for_each(|&atom| pending[atom as usize] += 1);
         }
     }
     let mut free: Vec<Atom> = (0..block.atoms as Atom).filter(|&a| pending[a as usize] == 0).collect();
     while let Some(atom) = free.pop() {
         meter.tick(1);
         watch.release(atom, |id| {
-            let View::Rule(rule) = block.rules.get(id) else {
-                return;
-            };
-            for &atom in rule.does {
+            for &atom in does(id) {
                 pending[atom as usize] -= 1;
                 if pending[atom as usize] == 0 {
                     free.push(atom);
@@ -171,13 +186,14 @@ fn index_ends(block: &Block, meter: &Meter) -> Lists<u32> {
         match view {
             View::Rule(rule) => pairs.extend(rule.ends().map(|atom| (atom, id))),
             View::Group(group) => pairs.extend(group.parts.flat().iter().map(|&atom| (atom, id))),
+            View::Threshold(threshold) => pairs.extend(threshold.ends().map(|atom| (atom, id))),
         }
     }
     Lists::bucket(block.atoms, meter, || pairs.iter().copied())
 }
 
 /// For each of `lits`, reports a literal for "`shared` and all the others hold".
-fn all_but_one(cnf: &mut Cnf, shared: Lit, lits: &[Lit], meter: &Meter, mut report: impl FnMut(usize, Lit)) {
+pub(super) fn all_but_one(cnf: &mut Cnf, shared: Lit, lits: &[Lit], meter: &Meter, mut report: impl FnMut(usize, Lit)) {
     if lits.len() <= SHORT {
         for index in 0..lits.len() {
             let others = lits[..index].iter().chain(&lits[index + 1..]).copied();
@@ -237,21 +253,37 @@ fn outside_reason(cnf: &mut Cnf, rule: Rule, test: Test, inside: impl Fn(Atom) -
         return !cnf.truth();
     }
     let mut body: Vec<Lit> = rule.keeps.iter().map(|&atom| Lit::flips(atom)).collect();
+    guard_outside(cnf, rule, test, &inside, &mut body);
+    head_outside(cnf, rule.does, test, &inside, &mut body);
+    cnf.and(body)
+}
+
+/// Appends the conditions for `when` to hold, under `test`, without the atoms `inside`.
+pub(super) fn guard_outside(cnf: &mut Cnf, rule: Rule, test: Test, inside: impl Fn(Atom) -> bool, body: &mut Vec<Lit>) {
     for clause in rule.when.iter() {
         if test != Test::Minimal || !clause.iter().any(|l| !l.is_flip() && inside(l.atom())) {
             body.push(cnf.or(clause.iter().copied().filter(|l| !l.is_flip() || !inside(l.atom()))));
         }
     }
-    body.extend(rule.does.iter().filter(|&&atom| !inside(atom)).map(|&atom| Lit::stays(atom)));
+}
+
+/// Appends the conditions for a head to ask for a flip, under `test`, that only the atoms `inside` give.
+pub(super) fn head_outside(
+    cnf: &mut Cnf,
+    does: &[Atom],
+    test: Test,
+    inside: impl Fn(Atom) -> bool,
+    body: &mut Vec<Lit>,
+) {
+    body.extend(does.iter().filter(|&&atom| !inside(atom)).map(|&atom| Lit::stays(atom)));
     if test == Test::Normalized {
         // A split rule applies only while the head's other atoms stay, inside the set or not.
         let mut any = !cnf.truth();
-        for lit in rule.does.iter().filter(|&&atom| inside(atom)).map(|&atom| Lit::flips(atom)) {
+        for lit in does.iter().filter(|&&atom| inside(atom)).map(|&atom| Lit::flips(atom)) {
             body.push(!cnf.and([any, lit]));
             any = cnf.or([any, lit]);
         }
     }
-    cnf.and(body)
 }
 
 /// [`outside_reason`] for the pairs of a group.

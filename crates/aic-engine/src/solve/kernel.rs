@@ -71,6 +71,7 @@ impl Kernel {
 fn is_eligible(block: &Block, meter: &Meter) -> bool {
     let heads = block.semantics.follows_heads();
     let suits = |(_, view)| match view {
+        View::Threshold(_) => false,
         View::Group(group) => !heads || group.offer == Offer::Both,
         View::Rule(rule) => {
             let offers_all = rule.when.flat().iter().all(|lit| lit.is_flip());
@@ -91,6 +92,7 @@ fn implications(block: &Block, costs: &[u64], charge: &mut Charge, meter: &Meter
         sides.clear();
         let stays = |&atom: &Atom| Lit::stays(atom);
         match view {
+            View::Threshold(_) => unreachable!("a block with a threshold is not eligible"),
             View::Group(group) => {
                 for part in group.parts.iter() {
                     sides.push(side(&mut network, part.iter().map(stays), meter));

@@ -8,12 +8,15 @@ mod direct;
 mod encode;
 mod kernel;
 mod oracle;
+mod quota;
 mod rank;
+mod sums;
 mod table;
 
 pub(crate) use direct::{Cases, all_by_solver, all_repairs, closed_form, few_repairs};
 pub(crate) use kernel::Kernel;
 pub(crate) use oracle::{Oracle, Outcome};
+pub(crate) use quota::Quota;
 pub(crate) use rank::{Next, Ranker};
 pub(crate) use table::{Table, tie_order};
 

@@ -10,7 +10,8 @@ use crate::graph::strong_components;
 use crate::limits::{Budget, Charge, Meter, Result};
 use crate::lists::Lists;
 use crate::lit::tidy;
-use crate::sat::{Answer, Cnf, Solver};
+use crate::sat::{Answer, Cnf, Solver, Sum};
+use crate::threshold::Term;
 use crate::{Atom, Lit};
 
 pub(crate) enum Outcome {
@@ -71,6 +72,18 @@ impl<'h> Oracle<'h> {
         let gate = self.encoding.cnf.or(clause);
         self.flush()?;
         Ok(self.lit(gate))
+    }
+
+    /// For each number from 1 to `most`, a literal of the solver that holds exactly if at least so
+    /// many of the terms do.
+    pub fn counts(&mut self, terms: &[Term], most: u128) -> Result<Vec<Lit>> {
+        let _charge = self.meter.reserve(Sum::memory(terms, 1..=most))?;
+        let cnf = &mut self.encoding.cnf;
+        let sum = Sum::new(cnf, terms, 1..=most, &self.meter);
+        let gates: Vec<Lit> = (1..=most).map(|count| sum.reaches(cnf, count)).collect();
+
+        self.flush()?;
+        Ok(gates.into_iter().map(|gate| self.lit(gate)).collect())
     }
 
     /// Looks for a repair in which all of `assumed` hold, and one of `any_of` unless it is empty.

@@ -1,6 +1,6 @@
 //! The checker's verdicts and the flaws it names, and the reasons that `explain` gives.
 
-use crate::model::{Item, Judge, Model, Rule, models};
+use crate::model::{Item, Judge, Model, Rule, models, threshold_models};
 use crate::{members, seeded, set_of, subsets};
 use aic_engine::{Flaw, Limits, Semantics, check, explain};
 use proptest::prelude::*;
@@ -39,20 +39,20 @@ fn compare(model: &Model, partial: bool) {
 }
 
 proptest! {
-    #![proptest_config(seeded(600))]
+    #![proptest_config(seeded(1200))]
 
     #[test]
-    fn check_follows_the_definitions(model in models(1..=6)) {
+    fn check_follows_the_definitions(model in prop_oneof![models(1..=6), threshold_models(1..=6)]) {
         compare(&model, false);
     }
 
     #[test]
-    fn a_partial_check_disregards_what_is_left_alone(model in models(1..=5)) {
+    fn a_partial_check_disregards_what_is_left_alone(model in prop_oneof![models(1..=5), threshold_models(1..=5)]) {
         compare(&model, true);
     }
 
     #[test]
-    fn any_set_gets_one_true_reason_for_each_atom(model in models(1..=7), set in any::<u32>()) {
+    fn any_set_gets_one_true_reason_for_each_atom(model in prop_oneof![models(1..=7), threshold_models(1..=7)], set in any::<u32>()) {
         let set = set & model.everything();
         let reasons = explain(&model.program(), &members(set), &());
         let mut atoms: Vec<u32> = reasons.iter().map(|reason| reason.atom).collect();
@@ -71,7 +71,7 @@ proptest! {
     }
 
     #[test]
-    fn a_normalized_repair_is_explained_without_a_circle(model in models(1..=7)) {
+    fn a_normalized_repair_is_explained_without_a_circle(model in prop_oneof![models(1..=7), threshold_models(1..=7)]) {
         for set in model.repairs(Semantics::Normalized) {
             let mut before = 0;
             for reason in explain(&model.program(), &members(set), &()) {

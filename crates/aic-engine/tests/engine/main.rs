@@ -12,6 +12,7 @@ mod scale;
 mod search;
 mod shapes;
 mod theorems;
+mod thresholds;
 
 use proptest::test_runner::{Config, RngSeed};
 

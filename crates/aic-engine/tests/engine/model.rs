@@ -1,4 +1,4 @@
-//! Programs over flips with clause bodies and groups, their repairs by trying every set, and
+//! Programs over flips with clause bodies, groups and thresholds, their repairs by trying every set, and
 //! random such programs. Sets of atoms are bits.
 
 use crate::{members, proper_subsets, set_of, subsets};
@@ -23,9 +23,18 @@ pub struct Rule {
 }
 
 #[derive(Clone, Debug)]
+pub struct Threshold {
+    pub when: Vec<Clause>,
+    pub terms: Vec<(Lit, u64)>,
+    pub at_least: u64,
+    pub heads: Vec<u32>,
+}
+
+#[derive(Clone, Debug)]
 pub enum Item {
     Rule(Rule),
     Group(Vec<u32>, Offer),
+    Threshold(Threshold),
 }
 
 #[derive(Clone, Debug)]
@@ -82,11 +91,25 @@ impl Rule {
     }
 }
 
+impl Threshold {
+    /// The rule of one head, with a clause for each way in which the sum falls short.
+    fn rule(&self, does: u32) -> Rule {
+        let read = self.terms.iter().fold(0, |set, term| set | 1 << term.0.atom()) & !does;
+        let falls_short = |&set: &u32| {
+            let holding = self.terms.iter().filter(|(lit, _)| (set >> lit.atom() & 1 == 1) == lit.is_flip());
+            holding.map(|term| u128::from(term.1)).sum::<u128>() < self.at_least.into()
+        };
+        let ways = subsets(read).filter(falls_short).map(|set| Clause { flips: read & !set, stays: set });
+        Rule { when: self.when.iter().copied().chain(ways).collect(), does, keeps: 0 }
+    }
+}
+
 impl Item {
-    /// The rule itself, or one for each pair of the group.
+    /// The rule itself, or one for each pair of the group or head of the threshold.
     pub fn rules(&self) -> Vec<Rule> {
         let (parts, offer) = match self {
             Self::Rule(rule) => return vec![rule.clone()],
+            Self::Threshold(threshold) => return threshold.heads.iter().map(|&head| threshold.rule(head)).collect(),
             Self::Group(parts, offer) => (parts, offer),
         };
         let (mut rules, mut before) = (Vec::new(), 0);
@@ -186,6 +209,12 @@ impl Model {
                     let parts: Vec<Vec<u32>> = parts.iter().map(|&part| members(part)).collect();
                     program.add_group(parts.iter().map(Vec::as_slice), *offer)
                 }
+                Item::Threshold(threshold) => {
+                    let when: Vec<Vec<Lit>> = threshold.when.iter().map(|c| c.lits()).collect();
+                    let heads: Vec<Vec<u32>> = threshold.heads.iter().map(|&head| members(head)).collect();
+                    let heads: Vec<&[u32]> = heads.iter().map(Vec::as_slice).collect();
+                    program.add_threshold(when.iter().map(Vec::as_slice), &threshold.terms, threshold.at_least, &heads)
+                }
             };
         }
         program
@@ -227,6 +256,51 @@ pub fn group(atoms: u32, places: u32) -> impl Strategy<Value = Item> {
     (vec(0..places, atoms as usize), select(offers)).prop_map(|(places, offer)| {
         let part = |part| (0..).zip(&places).map(|(a, &p)| u32::from(p == part) << a).sum();
         Item::Group((0..4).map(part).collect(), offer)
+    })
+}
+
+/// Weights that suit a counter, an adder, or the limits of the integers.
+fn weights(count: usize) -> impl Strategy<Value = Vec<u64>> {
+    prop_oneof![
+        4 => Just(vec![1; count]),
+        3 => vec(0..4u64, count),
+        2 => vec(1..200u64, count),
+        1 => vec(select(&[1, u64::MAX / 2, u64::MAX]), count),
+    ]
+}
+
+/// A bound that is `share` eighths of the weights.
+fn bound(terms: &[(Lit, u64)], share: u8) -> u64 {
+    let total: u128 = terms.iter().map(|term| u128::from(term.1)).sum();
+    (total * u128::from(share)).div_ceil(8).try_into().unwrap_or(u64::MAX)
+}
+
+fn threshold(atoms: u32) -> impl Strategy<Value = Item> {
+    let lit =
+        (0..atoms, any::<bool>()).prop_map(|(atom, flips)| if flips { Lit::flips(atom) } else { Lit::stays(atom) });
+    let when = prop_oneof![3 => Just(Vec::new()), 1 => vec(clause(atoms), 1..3)];
+    let heads = vec(set(atoms, &[0, 1, 1, 1, 1, 1, 1, 2, 2, 3]), 0..5);
+    (when, vec(lit, 0..6), weights(6), 0..10u8, heads).prop_map(|(when, lits, weights, share, heads)| {
+        let terms: Vec<(Lit, u64)> = lits.into_iter().zip(weights).collect();
+        Item::Threshold(Threshold { when, at_least: bound(&terms, share), terms, heads })
+    })
+}
+
+/// Too much of some atoms stays, and those that are offered may go.
+pub fn quota(rows: impl Strategy<Value = u32>) -> impl Strategy<Value = Item> {
+    let offered = prop_oneof![4 => Just(u32::MAX), 1 => any::<[u32; 2]>().prop_map(|[a, b]| a | b)];
+    (rows, offered, weights(32), 1..9u8).prop_map(|(rows, offered, weights, share)| {
+        let terms: Vec<(Lit, u64)> = members(rows).into_iter().map(Lit::stays).zip(weights).collect();
+        let heads = members(rows).into_iter().map(|row| 1 << row & offered).collect();
+        Item::Threshold(Threshold { when: Vec::new(), at_least: bound(&terms, share), terms, heads })
+    })
+}
+
+/// Programs in which thresholds are common.
+pub fn threshold_models(atoms: RangeInclusive<u32>) -> impl Strategy<Value = Model> {
+    atoms.prop_flat_map(|atoms| {
+        let item = prop_oneof![4 => rule(atoms), 4 => threshold(atoms), 2 => quota(1..1u32 << atoms)];
+        (costs(atoms), vec(item, 1..atoms as usize + 1)).prop_map(|(costs, items)| Model { costs, items })
     })
 }
 
@@ -284,7 +358,7 @@ pub fn cascading_models() -> impl Strategy<Value = Model> {
     };
     let effects = vec((4..8u32, set(4, &[0, 1, 1, 2])), 0..3);
     let order = Just(Vec::from_iter(0..8u32)).prop_shuffle();
-    (models(4..=4), costs(8), vec(0..8u32, 4), effects, order).prop_map(
+    (prop_oneof![models(4..=4), threshold_models(4..=4)], costs(8), vec(0..8u32, 4), effects, order).prop_map(
         move |(mut model, costs, leaders, effects, order)| {
             model.items.extend((4..).zip(leaders).map(|(atom, leader)| link(leader, 1 << atom)));
             model.items.extend(effects.into_iter().map(|(leader, does)| link(leader, does)));
@@ -294,6 +368,13 @@ pub fn cascading_models() -> impl Strategy<Value = Model> {
             for item in &mut model.items {
                 match item {
                     Item::Group(parts, _) => parts.iter_mut().for_each(rename),
+                    Item::Threshold(Threshold { when, terms, heads, .. }) => {
+                        when.iter_mut().flat_map(|c| [&mut c.flips, &mut c.stays]).chain(heads).for_each(rename);
+                        for (lit, _) in terms {
+                            let flips = Lit::flips(order[lit.atom() as usize]);
+                            *lit = if lit.is_flip() { flips } else { !flips };
+                        }
+                    }
                     Item::Rule(Rule { when, does, keeps }) => {
                         let clauses = when.iter_mut().flat_map(|c| [&mut c.flips, &mut c.stays]);
                         clauses.chain([does, keeps]).for_each(rename);

@@ -1,7 +1,9 @@
 //! Large programs on a small stack. Work is measured in checkpoints, which repeat exactly.
 
 use crate::limits::Counter;
-use crate::shapes::{cascade, clique, pairs, path, ring, star, wide};
+use crate::shapes::{
+    add_quota, cascade, cascading_quota, clique, pairs, path, quotas, ring, star, weighted_quota, wide,
+};
 use aic_engine::{Limits, Lit, Program, Search, Semantics, check, explain};
 use num_bigint::BigUint;
 
@@ -68,6 +70,47 @@ fn a_long_chain_of_overlaps() {
 #[test]
 fn a_large_group() {
     assert_linear(|atoms| clique(atoms, 4), |atoms| atoms - 4);
+}
+
+#[test]
+fn many_small_quotas() {
+    assert_linear(|atoms| quotas(atoms, 8, 1), |atoms| atoms / 8 * 3);
+    assert_linear(|atoms| quotas(atoms, 20, 2), |atoms| atoms);
+}
+
+#[test]
+fn a_large_quota() {
+    assert_linear(|atoms| quotas(atoms, atoms, 1), |atoms| atoms - 5);
+    assert_linear(|atoms| quotas(atoms, atoms, 2), |atoms| atoms / 2 * 3 - 10);
+    assert_linear(cascading_quota, |atoms| atoms - 10);
+}
+
+#[test]
+fn a_large_quota_is_counted_and_asked_by_formula() {
+    let program = quotas(2000, 2000, 1);
+    let mut search = Search::new(&program, Semantics::Justified, Limits { steps: 1, ..Limits::default() }).unwrap();
+    assert_eq!(search.count(), Ok(265_335_665_000_400u64.into()));
+    assert_eq!(search.tied(), Ok(true));
+    assert!((0..2000).all(|atom| search.admits(&[vec![Lit::stays(atom)]]) == Ok(true)));
+}
+
+#[test]
+fn the_first_repair_of_a_large_sum_needs_no_solver() {
+    let program = weighted_quota(ATOMS);
+    let limits = Limits { steps: 1, ..Limits::default() };
+    let best =
+        Search::new(&program, Semantics::Justified, limits).unwrap().cheapest(Some(1)).unwrap().repairs.remove(0);
+    assert_eq!((best.cost, best.optimal), (ATOMS.div_ceil(3).into(), true));
+    assert_eq!(check(&program, &best.atoms, Semantics::Justified, false, limits), Ok(None));
+}
+
+#[test]
+fn overlapping_quotas_are_proved() {
+    let mut program = quotas(400, 400, 1);
+    add_quota(&mut program, &Vec::from_iter(200..400), 2);
+    let mut search = Search::new(&program, Semantics::Justified, Limits::default()).unwrap();
+    let best = search.cheapest(Some(1)).unwrap().repairs.remove(0);
+    assert_eq!((best.cost, best.optimal), (395, true));
 }
 
 #[test]

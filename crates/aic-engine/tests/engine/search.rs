@@ -17,7 +17,7 @@ fn sets(model: &Model, listing: &Listing) -> Vec<u32> {
 }
 
 /// Asks one search all the questions, starting at `first`, since each leaves state for the next.
-fn compare(model: &Model, method: Method, first: usize, formula: &[Clause]) {
+pub fn compare(model: &Model, method: Method, first: usize, formula: &[Clause]) {
     let program = model.program();
     for semantics in Semantics::ALL {
         let wanted = model.repairs(semantics);
@@ -56,7 +56,7 @@ fn compare(model: &Model, method: Method, first: usize, formula: &[Clause]) {
 }
 
 /// The repairs of each conflict are those of its violations alone, and multiply out to the whole.
-fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
+pub fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
     let (program, judge) = (model.program(), model.judge());
     let mut search = Search::with_method(&program, semantics, Limits::default(), method).unwrap();
     let unrepairable = search.unrepairable().unwrap();
@@ -89,7 +89,7 @@ fn compare_conflicts(model: &Model, semantics: Semantics, method: Method) {
     assert_eq!(violations, ids.collect::<Vec<u32>>());
 }
 
-fn methods() -> impl Strategy<Value = Method> {
+pub fn methods() -> impl Strategy<Value = Method> {
     prop_oneof![Just(Method::Fastest), Just(Method::Kernel), Just(Method::Solver)]
 }
 

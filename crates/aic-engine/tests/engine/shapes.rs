@@ -61,6 +61,36 @@ pub fn clique(atoms: u32, part: usize) -> Program {
     program
 }
 
+/// Groups of that size, of each of which five may stay. Costs are uneven where `costs` is above 1.
+pub fn quotas(atoms: u32, size: u32, costs: u64) -> Program {
+    let mut program = Program::new((0..atoms).map(|atom| 1 + u64::from(atom) % costs).collect());
+    Vec::from_iter(0..atoms).chunks(size as usize).for_each(|rows| add_quota(&mut program, rows, 5));
+    program
+}
+
+/// At most `most` of the rows may stay, and any may go.
+pub fn add_quota(program: &mut Program, rows: &[Atom], most: u64) {
+    let terms: Vec<(Lit, u64)> = rows.iter().map(|&row| (Lit::stays(row), 1)).collect();
+    program.add_threshold([], &terms, most + 1, &Vec::from_iter(rows.chunks(1)));
+}
+
+/// One quota on half the atoms, each of which takes one of the others with it.
+pub fn cascading_quota(atoms: u32) -> Program {
+    let mut program = empty(atoms);
+    add_quota(&mut program, &Vec::from_iter(0..atoms / 2), 5);
+    (0..atoms / 2).for_each(|row| add(&mut program, &[row], &[atoms / 2 + row]));
+    program
+}
+
+/// One quota on rows that weigh 1 and 3 in turn, of which half the weight may stay.
+pub fn weighted_quota(atoms: u32) -> Program {
+    let mut program = empty(atoms);
+    let rows = Vec::from_iter(0..atoms);
+    let terms: Vec<(Lit, u64)> = rows.iter().map(|&row| (Lit::stays(row), u64::from(1 + row % 2 * 2))).collect();
+    program.add_threshold([], &terms, u64::from(atoms) + 1, &Vec::from_iter(rows.chunks(1)));
+    program
+}
+
 /// One more pigeon than holes: no repair, and no short proof of that.
 pub fn pigeons(holes: u32) -> Program {
     let mut program = empty(holes * (holes + 1));
