@@ -3,9 +3,44 @@
 use aic_engine::notation;
 use aic_language::{ErrorKind, Place};
 
-use crate::pg::report::Report;
-
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A message with the fields of the server's protocol.
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    /// The SQLSTATE.
+    pub state: String,
+    pub message: String,
+    pub detail: Option<String>,
+    pub hint: Option<String>,
+    pub context: Option<String>,
+    pub schema: Option<String>,
+    pub table: Option<String>,
+    pub column: Option<String>,
+    pub datatype: Option<String>,
+    pub constraint: Option<String>,
+    /// Where in the parsed text the error lies, in characters from 1, or 0.
+    pub position: usize,
+}
+
+impl Report {
+    /// A message with no further fields.
+    pub fn new(state: &str, message: impl Into<String>) -> Self {
+        Self { state: state.into(), message: message.into(), ..Self::default() }
+    }
+
+    /// Adds a line to the context, after the more specific ones.
+    pub fn add_context(&mut self, line: &str) {
+        self.context = Some(self.context.take().map_or_else(|| line.into(), |c| format!("{c}\n{line}")));
+    }
+
+    /// Adds a line to the context, unless the message says as much.
+    pub fn name(&mut self, subject: &str) {
+        if !self.message.contains(subject) {
+            self.add_context(subject);
+        }
+    }
+}
 
 /// The setting that bounds some work.
 #[derive(Clone, Copy, Debug)]
@@ -78,6 +113,9 @@ pub enum Error {
     Limit(Limit),
     #[error("{0}")]
     TooLarge(String),
+    /// A fault of pg_aic's own.
+    #[error("internal error in pg_aic: {0}")]
+    Internal(String),
 }
 
 impl Error {
@@ -98,7 +136,9 @@ impl Error {
             Self::InUse(_) => "2BP01",
             Self::Forbidden(_) => "42501",
             Self::Concurrent | Self::TableChanged => "40001",
+            Self::File(error) if error.kind() == std::io::ErrorKind::StorageFull => "53100",
             Self::File(_) => "58030",
+            Self::Internal(_) => "XX000",
             Self::Limit(_) | Self::TooLarge(_) => "54000",
         }
     }

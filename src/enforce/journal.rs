@@ -4,7 +4,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use rustc_hash::FxHashSet;
 
@@ -54,7 +54,8 @@ struct Journal {
     /// Repairs since a statement of the user's own.
     repairs: usize,
     locks: FxHashSet<u64>,
-    file: Option<Rc<Spill>>,
+    /// It lasts as long as some entry is in it.
+    file: Weak<Spill>,
 }
 
 thread_local! {
@@ -128,9 +129,11 @@ pub fn is_open(set: &str) -> bool {
 
 /// Writes values to the transaction's file.
 pub fn spill(values: &[Value]) -> Result<Store> {
-    let file = JOURNAL.with_borrow(|journal| journal.file.clone()).map_or_else(|| Spill::new().map(Rc::new), Ok)?;
-    JOURNAL.with_borrow_mut(|journal| journal.file = Some(file.clone()));
-    Ok(Store::File(file.clone(), file.write(values)?))
+    let file = JOURNAL.with_borrow(|journal| journal.file.upgrade()).unwrap_or_else(|| Rc::new(Spill::new()));
+    JOURNAL.with_borrow_mut(|journal| journal.file = Rc::downgrade(&file));
+
+    let range = file.write(values)?;
+    Ok(Store::File(file, range))
 }
 
 pub fn has_overflowed(set: &Set) -> bool {

@@ -1,8 +1,13 @@
 //! Calls from SQL: arguments in, values and rows out.
+//!
+//! Types come from the function's declaration in the catalog, so one that disagrees with our code is an error.
+//! pgrx's own exports would raise the server's errors without their context.
 
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 
-use super::{Oid, Type, Value, memory, report, value};
+use super::memory::scratch;
+use super::row::{self, RowType, Store};
+use super::{Oid, Type, Value, report, session, sys};
 use crate::error::{Error, Result};
 
 /// Exports Rust functions of type `fn(&Call) -> Result<Value>` for `LANGUAGE C`.
@@ -17,6 +22,7 @@ macro_rules! export {
 
             #[unsafe(no_mangle)]
             unsafe extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                // SAFETY: only the server calls this.
                 unsafe { $crate::pg::call::enter(info, $function) }
             }
         };
@@ -27,63 +33,105 @@ pub(crate) use export;
 /// Runs an exported function.
 ///
 /// # Safety
-/// `info` comes from the server, for a function whose SQL signature `function` follows.
+/// The caller is called by the server's function manager with `info`, and holds nothing to drop.
 pub unsafe fn enter(info: FunctionCallInfo, function: fn(&Call) -> Result<Value>) -> Datum {
+    // SAFETY: `info` and its `flinfo` last for the call, and the copy has room for the value's bytes.
     unsafe {
         report::boundary(|| {
-            pg_sys::check_stack_depth();
-            let value = function(&Call { info })?;
-            // Triggers and set-returning functions return a null pointer, not NULL.
-            (*info).isnull = false;
-            Ok(match &value {
-                Value::Bytes(words) => {
-                    let copy = pg_sys::palloc(size_of_val(&**words)).cast::<u64>();
-                    copy.copy_from_nonoverlapping(words.as_ptr(), words.len());
-                    copy.into()
-                }
-                _ => value.datum(),
-            })
+            session::check_stack();
+            let call = Call { info, function: (*(*info).flinfo).fn_oid };
+            let value = function(&call)?;
+
+            let ty = call.result_type();
+            // These return a null pointer, not NULL.
+            let has_no_value = [pg_sys::TRIGGEROID, pg_sys::EVENT_TRIGGEROID, pg_sys::VOIDOID].contains(&ty);
+            (*info).isnull = value.is_null() && !has_no_value;
+
+            let datum = value.datum_as(ty);
+            if !matches!(value, Value::Bytes(_)) {
+                return Ok(datum);
+            }
+            let copy = pg_sys::palloc(value.bytes().len()).cast::<u8>();
+            copy.copy_from_nonoverlapping(value.bytes().as_ptr(), value.bytes().len());
+            Ok(copy.into())
         })
     }
 }
 
 /// One call of an exported function.
 pub struct Call {
+    /// Valid as long as this value.
     pub(super) info: FunctionCallInfo,
+    function: Oid,
 }
 
 impl Call {
-    /// The type of an argument as declared, or as passed for a polymorphic one.
-    pub fn argument_type(&self, index: usize) -> Type {
-        unsafe {
-            let mut oid = pg_sys::get_fn_expr_argtype((*self.info).flinfo, index as i32);
-            if oid == Oid::INVALID {
-                let (mut declared, mut count) = (std::ptr::null_mut(), 0);
-                pg_sys::get_func_signature((*(*self.info).flinfo).fn_oid, &mut declared, &mut count);
-                oid = *declared.add(index);
-            }
-            Type::plain(oid)
+    fn data(&self) -> &pg_sys::FunctionCallInfoBaseData {
+        // SAFETY: `enter` lends this value only while the call runs.
+        unsafe { &*self.info }
+    }
+
+    fn result_type(&self) -> Oid {
+        // SAFETY: the call's own `flinfo`.
+        match unsafe { pg_sys::get_fn_expr_rettype(self.data().flinfo) } {
+            Oid::INVALID => sys::get_func_rettype(self.function),
+            ty => ty,
         }
     }
 
-    /// An argument, which may be NULL.
+    fn has_argument(&self, index: usize) -> bool {
+        index < self.data().nargs as usize
+    }
+
+    /// The type of an argument as declared, or as passed for a polymorphic one.
+    pub fn argument_type(&self, index: usize) -> Type {
+        assert!(self.has_argument(index), "a function has too few arguments");
+
+        // SAFETY: the call's own `flinfo`. The signature is an array of `count` types.
+        let oid = scratch(|| unsafe {
+            let passed = pg_sys::get_fn_expr_argtype(self.data().flinfo, index as i32);
+            if passed != Oid::INVALID {
+                return passed;
+            }
+
+            let (mut declared, mut count) = (std::ptr::null_mut(), 0);
+            pg_sys::get_func_signature(self.function, &mut declared, &mut count);
+            std::slice::from_raw_parts(declared, count as usize)[index]
+        });
+        Type::plain(oid)
+    }
+
+    /// An argument, which may be NULL. So is one that the installed version of the function does not have yet.
     pub fn optional(&self, index: usize) -> Value {
+        if !self.has_argument(index) {
+            return Value::Null;
+        }
+
+        let ty = self.argument_type(index);
+        // SAFETY: the call has this argument, and of this type.
         unsafe {
-            let argument = (*self.info).args.as_slice((*self.info).nargs as usize)[index];
-            Value::of(argument.value, argument.isnull, &self.argument_type(index))
+            let argument = *(&raw const (*self.info).args).cast::<pg_sys::NullableDatum>().add(index);
+            Value::of(argument.value, argument.isnull, &ty)
         }
     }
 
     /// An argument that must not be NULL.
     pub fn required(&self, index: usize, name: &str) -> Result<Value> {
+        if !self.has_argument(index) {
+            let error = Error::Stale("the installed version of pg_aic is older than its library".into());
+            return Err(error.hint("Run ALTER EXTENSION pg_aic UPDATE."));
+        }
+
         let value = Some(self.optional(index)).filter(|value| !value.is_null());
         value.ok_or_else(|| Error::BadArgument(format!("{name} must not be null")))
     }
 
+    /// A `text` that must not be NULL.
     pub fn text(&self, index: usize, name: &str) -> Result<String> {
         Ok(self.required(index, name)?.text().unwrap_or_default())
     }
 
+    /// A `boolean` that must not be NULL.
     pub fn flag(&self, index: usize, name: &str) -> Result<bool> {
         Ok(self.required(index, name)?.is_true())
     }
@@ -103,73 +151,41 @@ impl Call {
         }
     }
 
-    /// The row type of the result. A scalar result is a row of one column.
-    unsafe fn result_type(&self) -> pg_sys::TupleDesc {
-        unsafe {
-            let (mut oid, mut desc) = (Oid::INVALID, std::ptr::null_mut());
-            pg_sys::get_call_result_type(self.info, &mut oid, &mut desc);
-            if desc.is_null() {
-                desc = pg_sys::CreateTemplateTupleDesc(1);
-                pg_sys::TupleDescInitEntry(desc, 1, c"value".as_ptr(), oid, -1, 0);
-            }
-            desc
-        }
-    }
-
     /// The result of a function that returns one row.
     pub fn record(&self, fields: &[Value]) -> Value {
-        let mut datums: Vec<_> = fields.iter().map(Value::datum).collect();
-        let mut nulls: Vec<_> = fields.iter().map(Value::is_null).collect();
-        memory::scratch(|| unsafe {
-            let desc = pg_sys::BlessTupleDesc(self.result_type());
-            assert_eq!((*desc).natts as usize, fields.len(), "a row does not fit its type");
-            let tuple = pg_sys::heap_form_tuple(desc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            Value::copy(pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data), false, -1, false)
+        scratch(|| {
+            let mut desc = std::ptr::null_mut();
+            // SAFETY: the server makes the descriptor in the scratch context, if the result is a row.
+            let ty = unsafe {
+                pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &mut desc);
+                assert!(!desc.is_null(), "a function does not return a row");
+                RowType::new(pg_sys::BlessTupleDesc(desc))
+            };
+            row::composite(ty, fields)
         })
     }
 
     /// Makes the result of a set-returning function from the rows that `fill` adds.
     pub fn rows(&self, fill: impl FnOnce(&Rows) -> Result<()>) -> Result<Value> {
-        unsafe {
-            let result = (*self.info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            let mode = pg_sys::SetFunctionReturnMode::SFRM_Materialize;
-            if result.is_null() || (*result).allowedModes & mode as i32 == 0 {
-                return Err(Error::Unsupported("a set-returning function was called where no set fits".into()));
-            }
-            let random = (*result).allowedModes & pg_sys::SetFunctionReturnMode::SFRM_Materialize_Random as i32 != 0;
-            let rows = memory::within((*(*result).econtext).ecxt_per_query_memory, || Rows {
-                desc: pg_sys::CreateTupleDescCopy(self.result_type()),
-                store: pg_sys::tuplestore_begin_heap(random, false, pg_sys::work_mem),
-            });
-            fill(&rows)?;
-            (*result).returnMode = mode;
-            (*result).setResult = rows.store;
-            (*result).setDesc = rows.desc;
-            Ok(Value::Null)
-        }
+        // SAFETY: the server fails unless the caller takes a set, and else makes a store that outlives the call.
+        // The expected descriptor also serves a scalar result, as a row of one column.
+        let store = unsafe {
+            pg_sys::InitMaterializedSRF(self.info, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
+            let result = &*self.data().resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            Store::new(result.setResult, result.setDesc)
+        };
+        fill(&Rows(store)).map(|()| Value::Null)
     }
 }
 
 /// The result of a set-returning function. It spills to disk beyond `work_mem`.
-pub struct Rows {
-    store: *mut pg_sys::Tuplestorestate,
-    desc: pg_sys::TupleDesc,
-}
+pub struct Rows(Store<'static>);
 
 impl Rows {
     /// Adds a row, with a value for each column that is not dropped.
     pub fn add(&self, row: &[Value]) -> Result<()> {
-        super::session::check_interrupts();
-        unsafe {
-            let attributes = super::attributes(self.desc);
-            if attributes.len() == row.len() {
-                value::store_row(self.store, self.desc, row);
-                return Ok(());
-            }
-            let mut values = row.iter().cloned();
-            let spread = attributes.iter().map(|a| if a.attisdropped { None } else { values.next() });
-            value::store_row(self.store, self.desc, &spread.map(Option::unwrap_or_default).collect::<Vec<_>>());
-        }
+        session::check_interrupts();
+        self.0.add(row);
         Ok(())
     }
 }

@@ -1,4 +1,6 @@
-//! Settings, and the server's callbacks for transactions and catalog changes.
+//! The server's callbacks for transactions and catalog changes.
+//!
+//! Only the one before a commit may raise an error. A failure in any other ends the connection.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_void};
@@ -6,12 +8,12 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, SubXactEvent, SysCacheIdentifier, XactEvent};
 
-use super::{Oid, report};
+use super::{Oid, fit, report, sys};
 use crate::error::Result;
 
 /// Makes a misspelt setting with this prefix an error.
 pub fn reserve_settings(prefix: &CStr) {
-    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+    sys::MarkGUCPrefixReserved(prefix);
 }
 
 /// A kind of object, other than a table, whose changes are reported.
@@ -75,7 +77,9 @@ pub fn listen_to_objects(listener: fn(Object)) {
 /// What the extension wants to hear of. Only `before_commit` may call the server.
 #[derive(Clone, Copy)]
 pub struct Listeners {
+    /// The transaction is about to commit or to be prepared.
     pub before_commit: fn() -> Result<()>,
+    /// It was committed, prepared or rolled back.
     pub transaction_ended: fn(),
     /// This subtransaction and all later ones were rolled back.
     pub rolled_back: fn(u32),
@@ -85,11 +89,15 @@ pub struct Listeners {
 
 thread_local! {
     static LISTENERS: Cell<Option<Listeners>> = const { Cell::new(None) };
+    static TRANSACTIONS: Cell<u64> = const { Cell::new(0) };
     static OBJECT_LISTENER: Cell<Option<fn(Object)>> = const { Cell::new(None) };
 }
 
+/// Registers the callbacks. Called once.
 pub fn listen(listeners: Listeners) {
     LISTENERS.set(Some(listeners));
+
+    // SAFETY: the callbacks last as long as the process, and follow no pointer.
     unsafe {
         pg_sys::RegisterXactCallback(Some(on_transaction), null_mut());
         pg_sys::RegisterSubXactCallback(Some(on_subtransaction), null_mut());
@@ -103,65 +111,77 @@ pub fn listen(listeners: Listeners) {
 unsafe extern "C-unwind" fn on_transaction(event: XactEvent::Type, _: *mut c_void) {
     let Some(listeners) = LISTENERS.get() else { return };
     match event {
+        // SAFETY: the server called this frame, which holds nothing.
         XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => unsafe {
             report::boundary(listeners.before_commit)
         },
         XactEvent::XACT_EVENT_COMMIT | XactEvent::XACT_EVENT_ABORT | XactEvent::XACT_EVENT_PREPARE => {
-            (listeners.transaction_ended)()
+            report::last_resort(listeners.transaction_ended);
+            report::last_resort(fit::forget);
+            TRANSACTIONS.set(TRANSACTIONS.get().wrapping_add(1));
         }
         _ => {}
     }
 }
 
-unsafe extern "C-unwind" fn on_subtransaction(event: SubXactEvent::Type, id: u32, _: u32, _: *mut c_void) {
+extern "C-unwind" fn on_subtransaction(event: SubXactEvent::Type, id: u32, _: u32, _: *mut c_void) {
     if let Some(listeners) = LISTENERS.get().filter(|_| event == SubXactEvent::SUBXACT_EVENT_ABORT_SUB) {
-        (listeners.rolled_back)(id);
+        report::last_resort(|| (listeners.rolled_back)(id));
     }
 }
 
-unsafe extern "C-unwind" fn on_table(_: pg_sys::Datum, table: Oid) {
+extern "C-unwind" fn on_table(_: pg_sys::Datum, table: Oid) {
     if let Some(listeners) = LISTENERS.get() {
-        (listeners.changed)(Some(table).filter(|&table| table != Oid::INVALID));
+        report::last_resort(|| (listeners.changed)((table != Oid::INVALID).then_some(table)));
     }
 }
 
-unsafe extern "C-unwind" fn on_catalog(index: pg_sys::Datum, _: i32, hash: u32) {
-    let kind = Kind::ALL[index.value()];
+extern "C-unwind" fn on_catalog(index: pg_sys::Datum, _: i32, hash: u32) {
+    let Some(&kind) = Kind::ALL.get(index.value()) else { return };
     match OBJECT_LISTENER.get() {
         // A hash of 0 means that any object may have changed.
-        Some(listener) if hash != 0 => listener(Object { kind, hash }),
+        Some(listener) if hash != 0 => report::last_resort(|| listener(Object { kind, hash })),
         None if hash != 0 && matches!(kind, Kind::Type | Kind::Constraint) => {}
-        _ => unsafe { on_table(index, Oid::INVALID) },
+        _ => on_table(index, Oid::INVALID),
     }
+}
+
+/// Tells the transactions of this backend apart.
+pub(super) fn transaction() -> u64 {
+    TRANSACTIONS.get()
 }
 
 /// The number of the current subtransaction. The transaction itself is 1.
 pub fn subtransaction() -> u32 {
-    unsafe { pg_sys::GetCurrentSubTransactionId() }
+    sys::GetCurrentSubTransactionId()
 }
 
 /// Tells this backend at the end of the command, and all others at commit, that a table changed.
 pub fn announce_change(table: Oid) {
-    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(table) }
+    sys::CacheInvalidateRelcacheByRelid(table);
 }
 
 /// Hears of the changes that other backends have committed.
 pub fn catch_up() {
-    unsafe { pg_sys::AcceptInvalidationMessages() }
+    sys::AcceptInvalidationMessages();
 }
 
 /// Makes what the transaction has done so far visible to it.
 pub fn next_command() {
-    unsafe { pg_sys::CommandCounterIncrement() }
+    sys::CommandCounterIncrement();
 }
 
+/// Runs the function that starts the library.
+///
 /// # Safety
-/// Only the server may be the caller's caller.
+/// The caller is called by the server, and holds nothing to drop.
 pub unsafe fn start(function: fn()) {
     let work = || {
+        report::prepare();
         function();
         Ok(())
     };
+    // SAFETY: the caller's promise.
     unsafe { report::boundary(work) }
 }
 
@@ -171,6 +191,7 @@ macro_rules! on_load {
         #[allow(unsafe_code)]
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn _PG_init() {
+            // SAFETY: only the server calls this.
             unsafe { $crate::pg::hooks::start($function) }
         }
     };

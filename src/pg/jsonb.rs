@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use super::{Value, text};
+use super::{Value, text, types};
 use crate::error::{Error, Result};
 
 const MAX_SIZE: usize = 0x0FFF_FFFF;
@@ -54,7 +54,7 @@ impl<'a> Json<'a> {
             Self::Array(_) | Self::Object(_) => _ = self.write(&mut bytes)?,
             scalar => _ = container(&mut bytes, SCALAR | ARRAY | 1, 1, |_, bytes| scalar.write(bytes))?,
         }
-        Ok(Value::varlena(&bytes))
+        Ok(Value::varlena(types::JSONB, &bytes))
     }
 
     /// Appends the data, and returns the kind of entry.
@@ -63,7 +63,11 @@ impl<'a> Json<'a> {
             Self::Null => kind::NULL,
             Self::Bool(flag) => [kind::FALSE, kind::TRUE][usize::from(*flag)],
             Self::Integer(number) => integer(bytes, *number),
-            Self::Numeric(number) => numeric(bytes, number.contents()),
+            Self::Numeric(number) => {
+                number.require(types::NUMERIC);
+                assert!(is_finite(number), "JSON has only finite numbers");
+                numeric(bytes, number.contents())
+            }
             Self::String(string) => self::string(bytes, &text::encode(string)),
             Self::Text(value) => string(bytes, value.contents()),
             Self::Array(items) => {
@@ -80,7 +84,9 @@ impl<'a> Json<'a> {
                     }
                 })?
             }
+            Self::Stored(Value::Null) => kind::NULL,
             Self::Stored(value) => {
+                value.require(types::JSONB);
                 let contents = value.contents();
                 let scalar = scalar_kind(value);
                 if matches!(scalar, None | Some(kind::NUMERIC)) {
@@ -97,7 +103,7 @@ impl<'a> Json<'a> {
 pub fn array<'a>(count: usize, mut item: impl FnMut(usize) -> Result<Json<'a>>) -> Result<Value> {
     let mut bytes = Vec::new();
     container(&mut bytes, ARRAY | count as u32, count, |index, bytes| item(index)?.write(bytes))?;
-    Ok(Value::varlena(&bytes))
+    Ok(Value::varlena(types::JSONB, &bytes))
 }
 
 /// Whether a `numeric` is neither NaN nor infinite.

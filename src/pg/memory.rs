@@ -1,8 +1,10 @@
 //! Memory: the count of Rust's allocations, and the server's memory contexts.
+//!
+//! No transaction owns a [`Context`], so what is in one lasts exactly as long as the Rust value.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
-use std::ptr::null_mut;
+use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use pgrx::pg_sys;
@@ -20,24 +22,29 @@ fn count(added: usize, removed: usize) {
     ALLOCATED.store(ALLOCATED.load(Relaxed).wrapping_add(added).wrapping_sub(removed), Relaxed);
 }
 
+// SAFETY: each method only passes its arguments on to the system's allocator.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count(layout.size(), 0);
+        // SAFETY: the same contract.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         count(layout.size(), 0);
+        // SAFETY: the same contract.
         unsafe { System.alloc_zeroed(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         count(0, layout.size());
+        // SAFETY: the same contract.
         unsafe { System.dealloc(pointer, layout) }
     }
 
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         count(size, layout.size());
+        // SAFETY: the same contract.
         unsafe { System.realloc(pointer, layout, size) }
     }
 }
@@ -50,79 +57,90 @@ pub fn allocated() -> usize {
 /// A memory context that is deleted with this value.
 pub struct Context {
     pub(super) raw: pg_sys::MemoryContext,
-    lasting: bool,
 }
 
 impl Context {
-    /// One that may outlive the transaction.
+    pub(super) fn new() -> Self {
+        // The server keeps a free list of contexts of the default sizes.
+        let first = pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize;
+        let largest = pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize;
+
+        // SAFETY: the parent and the name last as long as the process.
+        let raw = unsafe {
+            pg_sys::AllocSetContextCreateInternal(pg_sys::TopMemoryContext, c"pg_aic".as_ptr(), 0, first, largest)
+        };
+        Self { raw }
+    }
+
     pub fn lasting() -> Self {
-        Self { raw: create(unsafe { pg_sys::TopMemoryContext }), lasting: true }
+        Self::new()
     }
 
-    /// One for the current call, which an abort cleans up.
     pub(super) fn for_call() -> Self {
-        Self { raw: create(unsafe { pg_sys::CurTransactionContext }), lasting: false }
+        Self::new()
     }
 
+    /// Runs `work` with the server allocating here.
+    #[inline]
     pub(super) fn run<T>(&self, work: impl FnOnce() -> T) -> T {
         within(self.raw, work)
+    }
+
+    /// Frees all that was allocated here.
+    #[inline]
+    pub(super) fn reset(&mut self) {
+        // SAFETY: the context exists, and nothing borrows from it.
+        unsafe {
+            if !(*self.raw).isReset || !(*self.raw).firstchild.is_null() {
+                pg_sys::MemoryContextReset(self.raw);
+            }
+        }
     }
 }
 
 impl Drop for Context {
     fn drop(&mut self) {
-        if self.lasting || !std::thread::panicking() {
-            unsafe { pg_sys::MemoryContextDelete(self.raw) }
+        // SAFETY: this value owns the context. After an error the abort may still read it, so the abort deletes it.
+        unsafe {
+            match std::thread::panicking() && !pg_sys::CurTransactionContext.is_null() {
+                true => pg_sys::MemoryContextSetParent(self.raw, pg_sys::CurTransactionContext),
+                false => pg_sys::MemoryContextDelete(self.raw),
+            }
         }
     }
 }
 
-fn create(parent: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
-    // The server keeps a free list of contexts of the default sizes.
-    let (first, largest) = (pg_sys::ALLOCSET_DEFAULT_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE);
-    unsafe { pg_sys::AllocSetContextCreateInternal(parent, c"pg_aic".as_ptr(), 0, first as usize, largest as usize) }
+/// Makes a context the current one, and returns the one before.
+#[inline]
+fn switch_to(context: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
+    // SAFETY: a backend has one thread.
+    unsafe { (&raw mut pg_sys::CurrentMemoryContext).replace(context) }
 }
 
+#[inline]
 pub(super) fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
     struct Restore(pg_sys::MemoryContext);
     impl Drop for Restore {
         fn drop(&mut self) {
-            unsafe { pg_sys::CurrentMemoryContext = self.0 }
+            switch_to(self.0);
         }
     }
-    let _restore = Restore(unsafe { pg_sys::CurrentMemoryContext });
-    unsafe { pg_sys::CurrentMemoryContext = context };
+
+    let _restore = Restore(switch_to(context));
     work()
 }
 
 thread_local! {
-    /// Taken while in use, so that a nested use gets a context of its own.
-    static SCRATCH: Cell<pg_sys::MemoryContext> = const { Cell::new(null_mut()) };
-    static SCRATCH_EXISTS: Cell<bool> = const { Cell::new(false) };
+    /// Taken while in use, so that a nested use gets another. It is never dropped, since the server ends first.
+    static SCRATCH: ManuallyDrop<Cell<Option<Context>>> = const { ManuallyDrop::new(Cell::new(None)) };
 }
 
 /// Runs `work` and frees what it allocated in the server.
 pub(super) fn scratch<T>(work: impl FnOnce() -> T) -> T {
-    struct Return(pg_sys::MemoryContext);
-    impl Drop for Return {
-        fn drop(&mut self) {
-            SCRATCH.set(self.0);
-        }
-    }
-    if !SCRATCH_EXISTS.get() {
-        SCRATCH.set(create(unsafe { pg_sys::TopMemoryContext }));
-        SCRATCH_EXISTS.set(true);
-    }
-    let context = SCRATCH.replace(null_mut());
-    if context.is_null() {
-        return Context::for_call().run(work);
-    }
-    let _return = Return(context);
-    let result = within(context, work);
-    unsafe {
-        if !(*context).isReset {
-            pg_sys::MemoryContextReset(context);
-        }
-    }
+    let mut context = SCRATCH.with(|spare| spare.take()).unwrap_or_else(Context::new);
+    let result = context.run(work);
+
+    context.reset();
+    SCRATCH.with(|spare| spare.set(Some(context)));
     result
 }

@@ -5,22 +5,27 @@
 
 #![allow(unsafe_code)]
 
+mod batch;
 pub mod call;
 #[expect(dead_code)]
 pub mod catalog;
 pub mod ddl;
 pub mod expr;
+mod fit;
 pub mod hooks;
 pub mod index;
 pub mod jsonb;
 pub mod lock;
 pub mod memory;
 pub mod names;
+mod place;
 pub mod query;
 pub mod report;
+mod row;
 pub mod runtime;
 pub mod session;
 pub mod spill;
+mod sys;
 pub mod text;
 pub mod tree;
 pub mod trigger;
@@ -52,14 +57,7 @@ unsafe fn list_cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell] {
 
 /// The attributes of a row type, dropped ones included.
 unsafe fn attributes<'a>(desc: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
-    unsafe {
-        let count = (*desc).natts as usize;
-        #[cfg(not(feature = "pg18"))]
-        let first = (*desc).attrs.as_ptr();
-        #[cfg(feature = "pg18")]
-        let first = (*desc).compact_attrs.as_ptr().add(count).cast();
-        std::slice::from_raw_parts(first, count)
-    }
+    unsafe { row::RowType::new(desc).attributes }
 }
 
 /// A zeroed node in the current memory context.

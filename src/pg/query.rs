@@ -1,79 +1,53 @@
 //! SQL through SPI. Rows stream to the caller, and sets of values go in as named relations.
+//!
+//! A kept plan is run only with the text and the types that it was prepared for.
 
+use std::cell::RefCell;
 use std::ptr::null_mut;
+use std::rc::Rc;
 
 use pgrx::pg_sys;
+use smallvec::SmallVec;
 
-use super::memory::Context;
-use super::{Oid, Type, Value, report, text, unless_failing, value};
+pub use super::batch::Batch;
+use super::row::{Row, RowType};
+use super::{Oid, Type, Value, report, text};
 use crate::error::{Error, Result};
 
-/// Rows that a query reads under a name, as a trigger reads a transition table.
-/// The columns are called `c0`, `c1` and so on.
-pub struct Batch {
-    name: String,
-    store: *mut pg_sys::Tuplestorestate,
-    desc: pg_sys::TupleDesc,
-    rows: usize,
-    _context: Context,
-}
+/// The most plans that one [`KeptPlan`] holds.
+const VARIANTS: usize = 8;
 
-impl Batch {
-    pub fn new(name: &str, columns: &[Type]) -> Self {
-        let context = Context::for_call();
-        let (store, desc) = context.run(|| unsafe {
-            let desc = pg_sys::CreateTemplateTupleDesc(columns.len() as i32);
-            for (index, ty) in columns.iter().enumerate() {
-                let (number, name) = (index as i16 + 1, text::c_string(&format!("c{index}")));
-                pg_sys::TupleDescInitEntry(desc, number, name.as_ptr(), ty.oid, ty.modifier, 0);
-                pg_sys::TupleDescInitEntryCollation(desc, number, ty.collation);
-            }
-            #[cfg(feature = "pg18")]
-            (0..columns.len() as i32).for_each(|index| pg_sys::populate_compact_attribute(desc, index));
-            (pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem), desc)
-        });
-        Self { name: name.into(), store, desc, rows: 0, _context: context }
-    }
-
-    pub fn add(&mut self, row: &[Value]) {
-        unsafe { value::store_row(self.store, self.desc, row) };
-        self.rows += 1;
-    }
-
-    /// Tells the planner of one row, so that it looks each row up instead of scanning the other table.
-    pub fn driving(mut self) -> Self {
-        self.rows = 1;
-        self
-    }
-
-    unsafe fn register(&self) {
-        unsafe {
-            let relation = pg_sys::palloc0(size_of::<pg_sys::EphemeralNamedRelationData>());
-            let relation = &mut *relation.cast::<pg_sys::EphemeralNamedRelationData>();
-            relation.md.name = text::palloced(&self.name);
-            relation.md.tupdesc = self.desc;
-            relation.md.enrtuples = self.rows as f64;
-            relation.reldata = self.store.cast();
-            pg_sys::SPI_register_relation(relation);
-        }
-    }
-}
-
-impl Drop for Batch {
-    fn drop(&mut self) {
-        unless_failing(|| unsafe { pg_sys::tuplestore_end(self.store) });
-    }
-}
-
-/// Holds a query's plan between transactions. The server plans again when its tables change.
+/// Holds a query's plans between transactions, one for each size of its batches.
+/// The server plans again when the tables change. The query may run within itself.
 #[derive(Default)]
-pub struct KeptPlan(std::cell::Cell<pg_sys::SPIPlanPtr>);
+pub struct KeptPlan(RefCell<Vec<Rc<Prepared>>>);
 
-impl Drop for KeptPlan {
+/// A plan with all that it was made for.
+struct Prepared {
+    raw: pg_sys::SPIPlanPtr,
+    sql: String,
+    is_parallel: bool,
+    arguments: Vec<Oid>,
+    /// The name, columns and estimated rows of each.
+    batches: Vec<(String, Vec<Type>, usize)>,
+}
+
+impl Prepared {
+    fn serves(&self, query: &Query) -> bool {
+        let own = self.batches.iter().map(|(name, columns, rows)| (name, columns, *rows));
+        let given = query.batches.iter().map(|batch| (&batch.name, &batch.columns, batch.estimate(true)));
+
+        own.eq(given)
+            && self.is_parallel == query.is_parallel()
+            && self.arguments.iter().eq(query.arguments.iter().map(|(ty, _)| ty))
+            && self.sql == query.sql
+    }
+}
+
+impl Drop for Prepared {
     fn drop(&mut self) {
-        if !self.0.get().is_null() {
-            unsafe { pg_sys::SPI_freeplan(self.0.get()) };
-        }
+        // SAFETY: the plan was kept, and each run of it holds this value.
+        unsafe { pg_sys::SPI_freeplan(self.raw) };
     }
 }
 
@@ -85,14 +59,17 @@ pub struct Query<'a> {
     arguments: &'a [(Oid, Value)],
     batches: &'a [Batch],
     plan: Option<&'a KeptPlan>,
-    expected: Option<&'a [Type]>,
+    parallel: Option<bool>,
+    expected: &'a [Type],
 }
 
 impl<'a> Query<'a> {
+    /// A statement that changes nothing.
     pub fn read(sql: &'a str) -> Self {
         Self { sql, ..Self::default() }
     }
 
+    /// Any statement.
     pub fn write(sql: &'a str) -> Self {
         Self { sql, writes: true, ..Self::default() }
     }
@@ -102,129 +79,187 @@ impl<'a> Query<'a> {
         Self { arguments, ..self }
     }
 
+    /// The relations that it reads by name.
     pub fn batches(self, batches: &'a [Batch]) -> Self {
         Self { batches, ..self }
     }
 
+    /// Where to keep the plan for the next run. A kept plan is serial unless [`Self::parallel`] is called.
     pub fn plan(self, plan: Option<&'a KeptPlan>) -> Self {
         Self { plan, ..self }
     }
 
-    /// The types of the result's first columns. A table may have changed since they were read.
-    pub fn expect(self, types: &'a [Type]) -> Self {
-        Self { expected: Some(types), ..self }
+    /// Forbids parallel workers. While they run, a sink may not write, take a snapshot, start a subtransaction or,
+    /// since that might do any of these, run a user's function.
+    #[allow(dead_code)]
+    pub fn serial(self) -> Self {
+        Self { parallel: Some(false), ..self }
     }
 
+    /// Allows parallel workers, as is the default for a plan that is not kept.
+    #[allow(dead_code)]
+    pub fn parallel(self) -> Self {
+        Self { parallel: Some(true), ..self }
+    }
+
+    /// The types of the result's first columns. A table may have changed since they were read.
+    pub fn expect(self, expected: &'a [Type]) -> Self {
+        Self { expected, ..self }
+    }
+
+    /// Runs it and ignores its rows.
     pub fn run(self) -> Result<()> {
         self.each(|_| Ok(()))
     }
 
-    /// The first value of the result, or NULL.
+    /// The first value of the last row, or NULL.
     pub fn value(self) -> Result<Value> {
         let mut first = Value::Null;
         self.each(|row| {
-            first = std::mem::take(&mut row[0]);
+            first = row.first_mut().map(std::mem::take).unwrap_or_default();
             Ok(())
         })?;
         Ok(first)
     }
 
-    /// Hands each row to `sink`, which may run while parallel workers do.
+    /// Hands each row to `sink`. An error of the sink is raised in the server, which then needs an abort.
     pub fn each(self, mut sink: impl FnMut(&mut [Value]) -> Result<()>) -> Result<()> {
-        let mut receiver = Receiver {
-            base: pg_sys::DestReceiver {
-                receiveSlot: Some(receive),
-                rStartup: Some(start),
-                rShutdown: Some(nothing),
-                rDestroy: Some(nothing),
-                mydest: pg_sys::CommandDest::DestTuplestore,
-            },
-            sink: &mut sink,
-            expected: self.expected.unwrap_or_default(),
-            row: Vec::new(),
-        };
-        unsafe {
-            pg_sys::SPI_connect();
-            self.batches.iter().for_each(|batch| batch.register());
-            let options = pg_sys::SPIExecuteOptions {
-                params: self.parameters(),
-                read_only: !self.writes,
-                dest: (&raw mut receiver).cast(),
-                ..Default::default()
-            };
-            let status = pg_sys::SPI_execute_plan_extended(self.prepare(), &options);
-            pg_sys::SPI_finish();
-            assert!(status > 0, "SPI failed with status {status}");
-        }
-        Ok(())
+        self.execute(&mut Receiver::new(&mut sink, self.expected))
     }
 
-    unsafe fn prepare(&self) -> pg_sys::SPIPlanPtr {
-        if let Some(kept) = self.plan.map(|kept| kept.0.get()).filter(|plan| !plan.is_null()) {
-            return kept;
+    fn is_parallel(&self) -> bool {
+        self.parallel.unwrap_or(self.plan.is_none())
+    }
+
+    fn execute(&self, receiver: &mut Receiver) -> Result<()> {
+        // SAFETY: all that the connection is given outlives it. After an error the abort ends it, and reads none of it.
+        let status = unsafe {
+            pg_sys::SPI_connect();
+            let mut relations: SmallVec<[_; 2]> =
+                self.batches.iter().map(|batch| batch.relation(self.plan.is_some())).collect();
+            for relation in &mut relations {
+                pg_sys::SPI_register_relation(relation);
+            }
+
+            let kept = self.plan.map(|plans| self.kept(plans));
+            let plan = kept.as_ref().map_or_else(|| self.prepare(false), |kept| kept.raw);
+            let options = pg_sys::SPIExecuteOptions {
+                params: parameters(self.arguments.iter().map(|(ty, value)| (*ty, value))),
+                read_only: !self.writes,
+                dest: std::ptr::from_mut(receiver).cast(),
+                ..Default::default()
+            };
+
+            let status = pg_sys::SPI_execute_plan_extended(plan, &options);
+            pg_sys::SPI_finish();
+            status
+        };
+        if status < 0 { Err(Error::Internal(format!("SPI failed with status {status}"))) } else { Ok(()) }
+    }
+
+    /// The plan among `plans` for this run, which is added if there is none.
+    fn kept(&self, plans: &KeptPlan) -> Rc<Prepared> {
+        if let Some(prepared) = plans.0.borrow().iter().find(|prepared| prepared.serves(self)) {
+            return prepared.clone();
         }
-        let mut types: Vec<Oid> = self.arguments.iter().map(|argument| argument.0).collect();
-        let options = if self.plan.is_some() { 0 } else { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 };
+
+        let shape = |batch: &Batch| (batch.name.clone(), batch.columns.clone(), batch.estimate(true));
+        let prepared = Rc::new(Prepared {
+            raw: self.prepare(true),
+            sql: self.sql.into(),
+            is_parallel: self.is_parallel(),
+            arguments: self.arguments.iter().map(|(ty, _)| *ty).collect(),
+            batches: self.batches.iter().map(shape).collect(),
+        });
+
+        let mut plans = plans.0.borrow_mut();
+        plans.truncate(VARIANTS - 1);
+        plans.insert(0, prepared.clone());
+        prepared
+    }
+
+    /// A plan that lasts as long as the SPI connection or, with `keep`, until it is freed.
+    fn prepare(&self, keep: bool) -> pg_sys::SPIPlanPtr {
+        let sql = text::c_string(self.sql);
+        let mut types: Vec<Oid> = self.arguments.iter().map(|(ty, _)| *ty).collect();
+        let options = if self.is_parallel() { pg_sys::CURSOR_OPT_PARALLEL_OK as i32 } else { 0 };
+
+        // SAFETY: SPI copies the text and the types. Without a connection it returns null, which it refuses later.
         unsafe {
-            let sql = text::palloced(self.sql);
-            let plan = pg_sys::SPI_prepare_cursor(sql, types.len() as i32, types.as_mut_ptr(), options);
-            if let Some(kept) = self.plan {
+            let plan = pg_sys::SPI_prepare_cursor(sql.as_ptr(), types.len() as i32, types.as_mut_ptr(), options);
+            if keep {
                 pg_sys::SPI_keepplan(plan);
-                kept.0.set(plan);
             }
             plan
         }
     }
+}
 
-    unsafe fn parameters(&self) -> pg_sys::ParamListInfo {
-        if self.arguments.is_empty() {
-            return null_mut();
+/// A list of parameters in the current memory context, or null for none. It borrows from the values.
+pub(super) fn parameters<'v>(values: impl ExactSizeIterator<Item = (Oid, &'v Value)>) -> pg_sys::ParamListInfo {
+    let count = values.len();
+    if count == 0 {
+        return null_mut();
+    }
+
+    // SAFETY: the list has room for that many, and no more are written.
+    unsafe {
+        let list = pg_sys::makeParamList(count as i32);
+        let first = (&raw mut (*list).params).cast::<pg_sys::ParamExternData>();
+        for (index, (ptype, value)) in values.take(count).enumerate() {
+            let (isnull, pflags) = (value.is_null(), pg_sys::PARAM_FLAG_CONST as u16);
+            first.add(index).write(pg_sys::ParamExternData { value: value.datum_as(ptype), isnull, pflags, ptype });
         }
-        unsafe {
-            let list = pg_sys::makeParamList(self.arguments.len() as i32);
-            for (slot, (ptype, value)) in
-                (*list).params.as_mut_slice(self.arguments.len()).iter_mut().zip(self.arguments)
-            {
-                let pflags = pg_sys::PARAM_FLAG_CONST as u16;
-                *slot =
-                    pg_sys::ParamExternData { value: value.datum(), isnull: value.is_null(), pflags, ptype: *ptype };
-            }
-            list
-        }
+        list
     }
 }
 
+type Sink<'a> = &'a mut dyn FnMut(&mut [Value]) -> Result<()>;
+
+/// A `DestReceiver` with our fields after the server's.
 #[repr(C)]
 struct Receiver<'a> {
     base: pg_sys::DestReceiver,
-    sink: &'a mut dyn FnMut(&mut [Value]) -> Result<()>,
+    sink: Sink<'a>,
     expected: &'a [Type],
     row: Vec<Value>,
 }
 
-unsafe extern "C-unwind" fn start(receiver: *mut pg_sys::DestReceiver, _: i32, desc: pg_sys::TupleDesc) {
-    unsafe {
-        report::boundary(|| {
-            let receiver = &mut *receiver.cast::<Receiver>();
-            let found = super::attributes(desc);
-            receiver.row.resize(found.len(), Value::Null);
-            let fits = |(ty, found): (&Type, &pg_sys::FormData_pg_attribute)| ty.oid == found.atttypid;
-            receiver.expected.iter().zip(found).all(fits).then_some(()).ok_or(Error::TableChanged)
-        })
+impl<'a> Receiver<'a> {
+    fn new(sink: Sink<'a>, expected: &'a [Type]) -> Self {
+        let base = pg_sys::DestReceiver {
+            receiveSlot: Some(receive),
+            rStartup: Some(start),
+            rShutdown: Some(nothing),
+            rDestroy: Some(nothing),
+            mydest: pg_sys::CommandDest::DestTuplestore,
+        };
+        Self { base, sink, expected, row: Vec::new() }
     }
+
+    fn start(&mut self, found: RowType) -> Result<()> {
+        self.row.resize(found.attributes.len(), Value::Null);
+
+        let fits = self.expected.iter().zip(found.attributes).all(|(ty, found)| ty.oid == found.atttypid);
+        if fits { Ok(()) } else { Err(Error::TableChanged) }
+    }
+
+    fn receive(&mut self, row: Row) -> Result<bool> {
+        for (index, value) in self.row.iter_mut().enumerate().rev() {
+            *value = row.value(index);
+        }
+        (self.sink)(&mut self.row).map(|()| true)
+    }
+}
+
+unsafe extern "C-unwind" fn start(receiver: *mut pg_sys::DestReceiver, _: i32, desc: pg_sys::TupleDesc) {
+    // SAFETY: the executor calls this with our receiver and the result's descriptor.
+    unsafe { report::boundary(|| (*receiver.cast::<Receiver>()).start(RowType::new(desc))) }
 }
 
 unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, receiver: *mut pg_sys::DestReceiver) -> bool {
-    unsafe {
-        report::boundary(|| {
-            let receiver = &mut *receiver.cast::<Receiver>();
-            // From the last column, so that the tuple is taken apart once.
-            for (index, value) in receiver.row.iter_mut().enumerate().rev() {
-                *value = value::from_slot(slot, index);
-            }
-            (receiver.sink)(&mut receiver.row).map(|()| true)
-        })
-    }
+    // SAFETY: the executor calls this with our receiver and a slot that it leaves alone meanwhile.
+    unsafe { report::boundary(|| (*receiver.cast::<Receiver>()).receive(Row::new(slot))) }
 }
 
-unsafe extern "C-unwind" fn nothing(_: *mut pg_sys::DestReceiver) {}
+extern "C-unwind" fn nothing(_: *mut pg_sys::DestReceiver) {}

@@ -1,109 +1,95 @@
 //! Errors and notices across the border between C and Rust.
 //!
-//! pgrx keeps only part of a server error: it drops the context, the constraint's name and any
-//! SQLSTATE that it does not know. So [`boundary`] copies each error whole while it is reported.
+//! No panic reaches C and no `longjmp` crosses a Rust frame that holds something: pgrx turns the server's errors
+//! into panics, and [`boundary`] turns those back. pgrx drops an error's context, the names of its objects and any
+//! SQLSTATE that it does not know, so each error is also copied whole while the server reports it.
 
 use std::any::Any;
-use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_void};
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ffi::{CStr, CString, c_char, c_void};
+use std::hash::BuildHasher;
+use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, panic::CaughtError};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, ErrorData, panic::CaughtError};
+use rustc_hash::FxBuildHasher;
 
-use super::text;
+use super::memory::Context;
+use super::{session, text};
+pub use crate::error::Report;
 use crate::error::{Error, Result};
 
+// Without pgrx's guard, which would take an error out of the server's hands.
 unsafe extern "C-unwind" {
-    // Without pgrx's guard, so that the error leaves by longjmp.
-    fn ThrowErrorData(data: *mut pg_sys::ErrorData);
+    fn ThrowErrorData(data: *mut ErrorData);
+    fn CopyErrorData() -> *mut ErrorData;
+    fn MemoryContextReset(context: pg_sys::MemoryContext);
 }
 
-/// A message with the fields of the server's protocol.
-#[derive(Clone, Debug, Default)]
-pub struct Report {
-    pub state: String,
-    pub message: String,
-    pub detail: Option<String>,
-    pub hint: Option<String>,
-    pub context: Option<String>,
-    pub schema: Option<String>,
-    pub table: Option<String>,
-    pub column: Option<String>,
-    pub constraint: Option<String>,
-    /// Where in the parsed text the error lies, in characters from 1, or 0.
-    pub position: usize,
+/// How many errors a function may handle between catching one and raising it again, for that one to stay whole.
+const REMEMBERED: usize = 64;
+
+thread_local! {
+    /// How many calls of [`catch`] are running.
+    static DEPTH: Cell<usize> = const { Cell::new(0) };
+    /// The latest server errors of the running call, each under its [`fingerprint`].
+    static SEEN: RefCell<VecDeque<(u64, Report)>> = const { RefCell::new(VecDeque::new()) };
+    /// Where the server copies an error to. Freeing its copy would leave some fields behind.
+    static COPIES: Cell<pg_sys::MemoryContext> = const { Cell::new(null_mut()) };
+    /// The text of the error that was raised last, since the frame that raises it cannot hold any.
+    static RAISED: Cell<Vec<CString>> = const { Cell::new(Vec::new()) };
+}
+
+/// Sets aside the memory for copying errors. Called once.
+pub(super) fn prepare() {
+    COPIES.set(ManuallyDrop::new(Context::new()).raw);
 }
 
 impl Report {
-    pub fn new(state: &str, message: impl Into<String>) -> Self {
-        Self { state: state.into(), message: message.into(), ..Self::default() }
-    }
-
-    /// Adds a line to the context, after the more specific ones.
-    pub fn add_context(&mut self, line: &str) {
-        self.context = Some(self.context.take().map_or_else(|| line.into(), |c| format!("{c}\n{line}")));
-    }
-
-    /// Adds a line to the context, unless the message says as much.
-    pub fn name(&mut self, subject: &str) {
-        if !self.message.contains(subject) {
-            self.add_context(subject);
-        }
-    }
-
+    /// Sends it as a `NOTICE`.
     pub fn notice(&self) {
-        unsafe { pg_sys::ThrowErrorData(self.to_c(pg_sys::NOTICE)) }
+        self.send(pg_sys::NOTICE);
     }
 
+    /// Sends it as a `WARNING`.
     pub fn warn(&self) {
-        unsafe { pg_sys::ThrowErrorData(self.to_c(pg_sys::WARNING)) }
+        self.send(pg_sys::WARNING);
     }
 
-    fn to_c(&self, level: u32) -> *mut pg_sys::ErrorData {
-        let copy = |field: Option<&String>| -> *mut c_char {
-            field.map_or(null_mut(), |field| {
-                let bytes = text::unescape(&field.replace('\0', "\\0"));
-                unsafe { pg_sys::pnstrdup(bytes.as_ptr().cast(), bytes.len()) }
-            })
+    fn send(&self, level: u32) {
+        let (mut data, _strings) = self.to_c(level);
+        // SAFETY: the fields point into `_strings`, and the server copies them.
+        unsafe { pg_sys::ThrowErrorData(&mut data) }
+    }
+
+    /// The server's form, with the strings that it points into.
+    fn to_c(&self, level: u32) -> (ErrorData, Vec<CString>) {
+        let mut strings = Vec::new();
+        let mut keep = |field: Option<&String>| -> *mut c_char {
+            let Some(field) = field else { return null_mut() };
+            strings.push(CString::new(text::unescape(&field.replace('\0', "\\0"))).unwrap_or_default());
+            strings[strings.len() - 1].as_ptr().cast_mut()
         };
-        let digits = self.state.bytes().rev();
-        let data = pg_sys::ErrorData {
+
+        let data = ErrorData {
             elevel: level as i32,
-            sqlerrcode: digits.fold(0, |code, digit| code << 6 | (i32::from(digit) - 48) & 63),
-            message: copy(Some(&self.message)),
-            detail: copy(self.detail.as_ref()),
-            hint: copy(self.hint.as_ref()),
-            context: copy(self.context.as_ref()),
-            schema_name: copy(self.schema.as_ref()),
-            table_name: copy(self.table.as_ref()),
-            column_name: copy(self.column.as_ref()),
-            constraint_name: copy(self.constraint.as_ref()),
+            sqlerrcode: code_of(&self.state),
+            message: keep(Some(&self.message)),
+            detail: keep(self.detail.as_ref()),
+            hint: keep(self.hint.as_ref()),
+            context: keep(self.context.as_ref()),
+            schema_name: keep(self.schema.as_ref()),
+            table_name: keep(self.table.as_ref()),
+            column_name: keep(self.column.as_ref()),
+            datatype_name: keep(self.datatype.as_ref()),
+            constraint_name: keep(self.constraint.as_ref()),
             filename: c"pg_aic".as_ptr(),
             ..Default::default()
         };
-        unsafe {
-            let copy = pg_sys::palloc(size_of_val(&data)).cast::<pg_sys::ErrorData>();
-            copy.write(data);
-            copy
-        }
-    }
-
-    unsafe fn from_c(data: &pg_sys::ErrorData) -> Self {
-        let copy =
-            |field: *mut c_char| (!field.is_null()).then(|| text::escaped(unsafe { CStr::from_ptr(field) }.to_bytes()));
-        Self {
-            state: state_of(data.sqlerrcode),
-            message: copy(data.message).unwrap_or_default(),
-            detail: copy(data.detail),
-            hint: copy(data.hint),
-            context: copy(data.context),
-            schema: copy(data.schema_name),
-            table: copy(data.table_name),
-            column: copy(data.column_name),
-            constraint: copy(data.constraint_name),
-            position: data.cursorpos.max(data.internalpos) as usize,
-        }
+        (data, strings)
     }
 }
 
@@ -111,67 +97,156 @@ fn state_of(code: i32) -> String {
     (0..5).map(|place| char::from((code >> (6 * place) & 63) as u8 + b'0')).collect()
 }
 
-thread_local! {
-    /// The latest server error, with the source line that reported it.
-    static LATEST: Cell<Option<(u32, Report)>> = const { Cell::new(None) };
+fn code_of(state: &str) -> i32 {
+    state.bytes().rev().fold(0, |code, digit| code << 6 | (i32::from(digit) - 48) & 63)
 }
 
-unsafe extern "C-unwind" fn remember(_: *mut c_void) {
+/// Tells errors apart by all that pgrx keeps of them.
+fn fingerprint(code: PgSqlErrorCode, line: u32, texts: [Option<&str>; 3]) -> u64 {
+    FxBuildHasher.hash_one((code as i32, line, texts))
+}
+
+/// Adds an error to [`SEEN`].
+///
+/// # Safety
+/// It is a whole copy from the server.
+unsafe fn note(data: &ErrorData) {
+    // SAFETY: each of the fields is null or a C string.
+    let field = |field: *mut c_char| (!field.is_null()).then(|| unsafe { CStr::from_ptr(field) });
+    let copy = |pointer| field(pointer).map(|field| text::escaped(field.to_bytes()));
+
+    let texts = [data.message, data.detail, data.hint].map(|pointer| field(pointer).map(CStr::to_string_lossy));
+    let key = fingerprint(data.sqlerrcode.into(), data.lineno as u32, texts.each_ref().map(Option::as_deref));
+    let report = Report {
+        state: state_of(data.sqlerrcode),
+        message: copy(data.message).unwrap_or_default(),
+        detail: copy(data.detail),
+        hint: copy(data.hint),
+        context: copy(data.context),
+        schema: copy(data.schema_name),
+        table: copy(data.table_name),
+        column: copy(data.column_name),
+        datatype: copy(data.datatype_name),
+        constraint: copy(data.constraint_name),
+        position: data.cursorpos.max(data.internalpos) as usize,
+    };
+
+    SEEN.with_borrow_mut(|seen| {
+        seen.retain(|(other, _)| *other != key);
+        seen.truncate(REMEMBERED);
+        seen.push_front((key, report));
+    });
+}
+
+/// The server calls this for each message that it reports within [`catch`], but not for an error raised again.
+unsafe extern "C-unwind" fn remember(depth: *mut c_void) {
+    // The innermost copy has the context up to here. The server adds the rest when the error is passed on.
+    if depth.addr() != DEPTH.get() || COPIES.get().is_null() {
+        return;
+    }
+
+    // SAFETY: a message is being reported, as `CopyErrorData` needs. If that fails, it leaves a frame that holds
+    // nothing, and whoever catches the error restores the memory context.
     unsafe {
-        let previous = pg_sys::MemoryContextSwitchTo(pg_sys::TopMemoryContext);
-        let data = pg_sys::CopyErrorData();
-        if (*data).elevel == pg_sys::PGERROR as i32 {
-            LATEST.set(Some(((*data).lineno as u32, Report::from_c(&*data))));
+        let previous = (&raw mut pg_sys::CurrentMemoryContext).replace(COPIES.get());
+        let data = &*CopyErrorData();
+        pg_sys::CurrentMemoryContext = previous;
+
+        if data.elevel == pg_sys::PGERROR as i32 {
+            _ = catch_unwind(AssertUnwindSafe(|| note(data)));
         }
-        pg_sys::FreeErrorData(data);
-        pg_sys::MemoryContextSwitchTo(previous);
+        MemoryContextReset(COPIES.get());
     }
 }
 
-fn from_panic(payload: Box<dyn Any + Send>) -> Report {
-    if let Some(report) = payload.downcast_ref::<Report>() {
-        return report.clone();
-    }
+fn from_panic(payload: Box<dyn Any + Send>) -> Box<Report> {
+    let payload = match payload.downcast::<Report>() {
+        Ok(report) => return report,
+        Err(payload) => payload,
+    };
+
     if let Some(CaughtError::PostgresError(caught)) = payload.downcast_ref() {
-        return match LATEST.take() {
-            Some((line, report)) if line == caught.line_number() => report,
-            _ => Report::new(&state_of(caught.sql_error_code() as i32), caught.message()),
-        };
+        let texts = [Some(caught.message()), caught.detail(), caught.hint()];
+        let key = fingerprint(caught.sql_error_code(), caught.line_number(), texts);
+        let whole = SEEN.with_borrow(|seen| seen.iter().find(|(other, _)| *other == key).cloned());
+
+        return Box::new(whole.map(|(_, report)| report).unwrap_or_else(|| Report {
+            detail: caught.detail().map(String::from),
+            hint: caught.hint().map(String::from),
+            ..Report::new(&state_of(caught.sql_error_code() as i32), caught.message())
+        }));
     }
+
     let message = payload.downcast_ref::<String>().map(String::as_str);
     let message = message.or(payload.downcast_ref::<&str>().copied()).unwrap_or("no message");
-    Report::new("XX000", format!("internal error in pg_aic: {message}"))
+    Box::new(Error::Internal(message.into()).into())
 }
 
-/// Runs `work`, with a server error as the outer `Err`. That error must end in an abort.
-pub(super) fn catch<T>(work: impl FnOnce() -> T) -> std::result::Result<T, Box<Report>> {
-    unsafe {
+/// Runs `work`, with a server error or a panic as `Err`. That error must end in an abort.
+#[inline]
+pub(super) fn catch<T>(work: impl FnOnce() -> T) -> Result<T, Box<Report>> {
+    let depth = DEPTH.get() + 1;
+    let arg = std::ptr::without_provenance_mut(depth);
+    let mut callback = pg_sys::ErrorContextCallback { previous: null_mut(), callback: Some(remember), arg };
+    DEPTH.set(depth);
+
+    // SAFETY: nothing leaves `catch_unwind` but by returning, so the callback is off the stack before it is gone.
+    let result = unsafe {
         let (previous, context) = (pg_sys::error_context_stack, pg_sys::CurrentMemoryContext);
-        let mut callback = pg_sys::ErrorContextCallback { previous, callback: Some(remember), arg: null_mut() };
+        callback.previous = previous;
         pg_sys::error_context_stack = &raw mut callback;
+
         let result = catch_unwind(AssertUnwindSafe(work));
         pg_sys::error_context_stack = previous;
-        result.map_err(|payload| {
-            pg_sys::CurrentMemoryContext = context;
-            Box::new(from_panic(payload))
-        })
+        result.inspect_err(|_| pg_sys::CurrentMemoryContext = context)
+    };
+
+    DEPTH.set(depth - 1);
+    let result = result.map_err(from_panic);
+    if depth == 1 {
+        _ = SEEN.try_with(RefCell::take);
     }
+    result
 }
 
-/// Wraps Rust code that the server calls. The caller's frame must hold nothing to drop.
+/// Raises an error from code that cannot return one. It unwinds as the server's errors do.
+#[cold]
+pub(super) fn raise(error: Error) -> ! {
+    resume_unwind(Box::new(Report::from(error)))
+}
+
+/// Wraps Rust code that the server calls, and raises its error in the server.
+///
+/// # Safety
+/// The frames between here and the server hold nothing to drop.
+#[inline]
 pub(super) unsafe fn boundary<T>(work: impl FnOnce() -> Result<T>) -> T {
-    let data = match catch(work) {
+    let mut data = match catch(work) {
         Ok(Ok(value)) => return value,
         Ok(Err(error)) => raisable(error.into()),
         Err(report) => raisable(*report),
     };
-    unsafe { ThrowErrorData(data) };
+
+    // SAFETY: the fields point into `RAISED`. The `longjmp` skips this frame and the caller's, which hold nothing.
+    unsafe { ThrowErrorData(&mut data) };
     unreachable!("an error returned")
 }
 
-fn raisable(report: Report) -> *mut pg_sys::ErrorData {
+#[cold]
+fn raisable(report: Report) -> ErrorData {
     // Encoding the message may fail in turn, with a message that needs no encoding.
-    catch(|| report.to_c(pg_sys::PGERROR)).unwrap_or_else(|second| second.to_c(pg_sys::PGERROR))
+    let (data, strings) = catch(|| report.to_c(pg_sys::PGERROR)).unwrap_or_else(|second| second.to_c(pg_sys::PGERROR));
+    RAISED.set(strings);
+    data
+}
+
+/// Wraps Rust code that the server calls where it can take no error, as after a commit.
+/// A failure leaves our state unknown, so it ends the connection at the next safe point.
+pub(super) fn last_resort(work: impl FnOnce()) {
+    if let Err(report) = catch(work) {
+        session::end_soon();
+        _ = catch(|| report.warn());
+    }
 }
 
 /// Lets `edit` change any error of `work` on its way up, the server's errors included.
@@ -187,12 +262,14 @@ pub fn amend<T>(work: impl FnOnce() -> Result<T>, edit: impl FnOnce(&mut Report)
 }
 
 /// Runs `work` in a subtransaction, so that the caller can go on after a server error.
-/// A cancellation is never caught.
+/// A cancellation is never caught. It fails in the sink of a query that is not `serial`.
 pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    unsafe {
+    // SAFETY: these are the steps of PL/pgSQL's exception blocks, and `catch` always returns to end the subtransaction.
+    let result = unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = context;
+
         let result = catch(work).unwrap_or_else(|report| Err(Error::Reported(report)));
         match result {
             Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
@@ -200,9 +277,11 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         }
         pg_sys::CurrentMemoryContext = context;
         pg_sys::CurrentResourceOwner = owner;
-        match result {
-            Err(Error::Reported(report)) if report.state.starts_with("57") => resume_unwind(report),
-            result => result,
-        }
+        result
+    };
+
+    match result {
+        Err(Error::Reported(report)) if report.state.starts_with("57") => resume_unwind(report),
+        result => result,
     }
 }

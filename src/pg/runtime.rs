@@ -167,7 +167,7 @@ impl Runtime {
     pub fn hash(&self, method: Method, value: &Value, so_far: u64) -> u64 {
         let own = match value {
             Value::Null => 0,
-            Value::Word(word) if method == Method::INTEGER => *word,
+            _ if method == Method::INTEGER => value.int().unwrap_or_default() as u64,
             _ => {
                 let function = self.function(method.function);
                 scratch(|| unsafe {

@@ -1,20 +1,24 @@
 //! Who code runs as, under which settings and snapshot, and for how long.
+//!
+//! Each guard undoes its change when it is dropped. After an error the abort does.
 
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 
-use super::{Oid, text, unless_failing};
+use super::sys::{self, Out};
+use super::{Oid, unless_failing};
 
+/// The role whose rights count now.
 pub fn current_role() -> Oid {
-    unsafe { pg_sys::GetUserId() }
+    sys::GetUserId()
 }
 
 /// The role of the session, outside any function that runs as another.
 pub fn outer_role() -> Oid {
-    unsafe { pg_sys::GetOuterUserId() }
+    sys::GetOuterUserId()
 }
 
 /// The superuser that the cluster was made with. It writes the extension's own tables.
@@ -24,29 +28,32 @@ pub fn bootstrap_role() -> Oid {
 
 /// Whether `role` has the rights of `other`, as a member or a superuser.
 pub fn has_rights_of(role: Oid, other: Oid) -> bool {
-    unsafe { pg_sys::has_privs_of_role(role, other) }
+    sys::has_privs_of_role(role, other)
 }
 
+/// A role's name, which is empty once it is dropped.
 pub fn role_name(role: Oid) -> String {
-    unsafe { text::from_c(pg_sys::GetUserNameFromId(role, true)).unwrap_or_default() }
+    sys::GetUserNameFromId(role, true).unwrap_or_default()
 }
 
 /// Whether the transaction keeps one snapshot throughout.
 pub fn keeps_snapshot() -> bool {
-    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+    sys::XactIsoLevel() >= pg_sys::XACT_REPEATABLE_READ as i32
 }
 
+/// Whether the transaction is `SERIALIZABLE`.
 pub fn is_serializable() -> bool {
-    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+    sys::XactIsoLevel() == pg_sys::XACT_SERIALIZABLE as i32
 }
 
 /// Fails in a read-only transaction and on a standby.
 pub fn require_writable(function: &CStr) {
-    unsafe { pg_sys::PreventCommandIfReadOnly(function.as_ptr()) }
+    sys::PreventCommandIfReadOnly(function);
 }
 
+/// The current value of one of the server's settings.
 pub fn setting(name: &CStr) -> String {
-    unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), false, false)).unwrap_or_default() }
+    sys::GetConfigOption(name, false, false).unwrap_or_default()
 }
 
 /// Another role and other settings, until it is dropped. Whatever the code within sets is undone.
@@ -59,30 +66,26 @@ pub struct Acting {
 impl Acting {
     /// Restricted code can leave nothing behind in the session, but cannot queue deferred triggers.
     pub fn new(role: Oid, restricted: bool, settings: &[(&CStr, &str)]) -> Self {
-        unsafe {
-            let (mut previous, mut flags) = (Oid::INVALID, 0);
-            pg_sys::GetUserIdAndSecContext(&mut previous, &mut flags);
-            let restriction = if restricted { pg_sys::SECURITY_RESTRICTED_OPERATION } else { 0 };
-            pg_sys::SetUserIdAndSecContext(role, flags | (pg_sys::SECURITY_LOCAL_USERID_CHANGE | restriction) as i32);
-            let acting = Self { role: previous, flags, level: pg_sys::NewGUCNestLevel() };
-            for (name, value) in settings {
-                let current = pg_sys::GetConfigOption(name.as_ptr(), false, false);
-                if current.is_null() || CStr::from_ptr(current).to_bytes() != value.as_bytes() {
-                    let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
-                    let (value, action) = (text::c_string(value), pg_sys::GucAction::GUC_ACTION_SAVE);
-                    pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
-                }
-            }
-            acting
+        let (mut previous, mut flags) = (Oid::INVALID, 0);
+        sys::GetUserIdAndSecContext(Out(&mut previous), Out(&mut flags));
+
+        let restriction = if restricted { pg_sys::SECURITY_RESTRICTED_OPERATION } else { 0 };
+        sys::SetUserIdAndSecContext(role, flags | (pg_sys::SECURITY_LOCAL_USERID_CHANGE | restriction) as i32);
+        let acting = Self { role: previous, flags, level: sys::NewGUCNestLevel() };
+
+        let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
+        for (name, value) in settings.iter().filter(|(name, value)| setting(name) != *value) {
+            sys::set_config_option(name, value, context, source, GucAction::GUC_ACTION_SAVE, true, 0, false);
         }
+        acting
     }
 }
 
 impl Drop for Acting {
     fn drop(&mut self) {
-        unless_failing(|| unsafe {
-            pg_sys::AtEOXact_GUC(false, self.level);
-            pg_sys::SetUserIdAndSecContext(self.role, self.flags);
+        unless_failing(|| {
+            sys::AtEOXact_GUC(false, self.level);
+            sys::SetUserIdAndSecContext(self.role, self.flags);
         });
     }
 }
@@ -93,81 +96,130 @@ pub struct Snapshot(());
 impl Snapshot {
     /// Sees all that is committed now and this transaction's own changes, at any isolation level.
     pub fn latest() -> Self {
-        unsafe {
-            pg_sys::CommandCounterIncrement();
-            pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
-        }
-        Self(())
+        sys::CommandCounterIncrement();
+        Self::push(true)
     }
 
     /// What a statement of the transaction would see.
     pub fn of_transaction() -> Self {
-        unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot()) };
+        Self::push(false)
+    }
+
+    fn push(is_latest: bool) -> Self {
+        // SAFETY: the server's own snapshot, which it copies or counts a reference to.
+        unsafe {
+            let snapshot = if is_latest { pg_sys::GetLatestSnapshot() } else { pg_sys::GetTransactionSnapshot() };
+            pg_sys::PushActiveSnapshot(snapshot);
+        }
         Self(())
     }
 }
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
+        // SAFETY: this value pushed one, and an abort that would pop it has not happened.
         unless_failing(|| unsafe { pg_sys::PopActiveSnapshot() });
     }
 }
 
+/// Runs `work` so that what it opens belongs to the transaction, and outlasts any subtransaction.
+pub(super) fn owned_by_transaction<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: both owners exist throughout. After an error the abort sets the owner anew.
+    unsafe {
+        let previous = (&raw mut pg_sys::CurrentResourceOwner).replace(pg_sys::TopTransactionResourceOwner);
+        let result = work();
+        pg_sys::CurrentResourceOwner = previous;
+        result
+    }
+}
+
 /// Whether a cancellation or another interrupt may be waiting.
+#[inline]
 pub fn interrupt_pending() -> bool {
-    unsafe { (&raw const pg_sys::InterruptPending).read_volatile() != 0 }
+    sys::InterruptPending() != 0
 }
 
 /// Fails if the statement was cancelled.
+#[inline]
 pub fn check_interrupts() {
     if interrupt_pending() {
-        unsafe { pg_sys::ProcessInterrupts() }
+        sys::ProcessInterrupts();
     }
 }
 
 /// Fails before recursion overflows the stack.
 pub fn check_stack() {
-    unsafe { pg_sys::check_stack_depth() }
+    sys::check_stack_depth();
 }
 
-unsafe extern "C-unwind" {
-    fn RegisterTimeout(id: u32, handler: unsafe extern "C-unwind" fn()) -> u32;
-    fn enable_timeout_after(id: u32, milliseconds: i32);
-    fn disable_timeout(id: u32, keep_indicator: bool);
+/// The requests that the server's signal handlers leave for the next check of interrupts.
+enum Request {
+    Cancel,
+    End,
 }
 
-/// `USER_TIMEOUT` of timeout.h, which asks for a free timer.
-const ANY_TIMER: u32 = if cfg!(feature = "pg18") { 13 } else { 12 };
-
-static EXPIRED: AtomicBool = AtomicBool::new(false);
-
-thread_local! {
-    static TIMER: Cell<Option<u32>> = const { Cell::new(None) };
-}
-
-/// Runs in a signal handler, after which the server sets the process's latch.
-unsafe extern "C-unwind" fn expire() {
-    EXPIRED.store(true, Relaxed);
+fn set_request(request: Request, is_pending: bool) {
+    let flag = match request {
+        Request::Cancel => &raw mut pg_sys::QueryCancelPending,
+        Request::End => &raw mut pg_sys::ProcDiePending,
+    };
+    // SAFETY: these flags may be written at any time. A check that finds no request does nothing.
     unsafe {
-        (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
+        flag.write_volatile(is_pending.into());
         (&raw mut pg_sys::InterruptPending).write_volatile(1);
     }
 }
 
-/// Cancels the work in progress after a time, unless it is dropped first.
-pub struct Deadline(u32);
+/// Ends the connection at the next check of interrupts.
+pub(super) fn end_soon() {
+    set_request(Request::End, true);
+}
+
+/// One of the server's timers, which only `RegisterTimeout` makes.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Timer(u32);
+
+// pgrx has no bindings of timeout.h. These raise no error short of ending the process.
+unsafe extern "C-unwind" {
+    fn RegisterTimeout(id: u32, handler: extern "C" fn()) -> Timer;
+    safe fn enable_timeout_after(timer: Timer, milliseconds: i32);
+    safe fn disable_timeout(timer: Timer, keep_indicator: bool);
+}
+
+/// Any number from `USER_TIMEOUT` on asks for a free timer. That is 12 up to PostgreSQL 16, and 13 in 17 and 18.
+const ANY_TIMER: u32 = 20;
+
+static EXPIRED: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static TIMER: Cell<Option<Timer>> = const { Cell::new(None) };
+}
+
+/// Runs in a signal handler, which also sets the process's latch. It cannot panic.
+extern "C" fn expire() {
+    EXPIRED.store(true, Relaxed);
+    set_request(Request::Cancel, true);
+}
+
+/// Cancels the work in progress after a time, unless it is dropped first. There is one at a time.
+pub struct Deadline(Timer);
 
 impl Deadline {
+    /// With 0 it never expires.
     pub fn after(milliseconds: i32) -> Self {
+        // SAFETY: the handler only writes flags, as a signal handler may.
         let timer = TIMER.get().unwrap_or_else(|| unsafe { RegisterTimeout(ANY_TIMER, expire) });
         TIMER.set(Some(timer));
+
         EXPIRED.store(false, Relaxed);
         if milliseconds > 0 {
-            unsafe { enable_timeout_after(timer, milliseconds) };
+            enable_timeout_after(timer, milliseconds);
         }
         Self(timer)
     }
 
+    /// Whether its time has come.
     pub fn expired(&self) -> bool {
         EXPIRED.load(Relaxed)
     }
@@ -175,12 +227,11 @@ impl Deadline {
 
 impl Drop for Deadline {
     fn drop(&mut self) {
-        unsafe {
-            disable_timeout(self.0, false);
-            // Work that finished just in time must not cancel what follows it.
-            if self.expired() {
-                (&raw mut pg_sys::QueryCancelPending).write_volatile(0);
-            }
+        disable_timeout(self.0, false);
+
+        // Work that finished just in time must not cancel what follows it.
+        if self.expired() {
+            set_request(Request::Cancel, false);
         }
     }
 }

@@ -12,7 +12,7 @@ const ESCAPES: u32 = 0x10_FF00;
 const UTF8: i32 = pg_enc::PG_UTF8 as i32;
 
 fn encoding() -> pg_enc::Type {
-    unsafe { pg_sys::GetDatabaseEncoding() as pg_enc::Type }
+    super::sys::GetDatabaseEncoding() as pg_enc::Type
 }
 
 fn escape(byte: u8) -> char {
@@ -22,13 +22,19 @@ fn escape(byte: u8) -> char {
     }
 }
 
-/// Decodes without calling the server, for use while it reports an error.
+/// Decodes without reading the catalog, for use while the server reports an error.
 pub(super) fn escaped(bytes: &[u8]) -> String {
-    bytes.iter().map(|&byte| escape(byte)).collect()
+    match encoding() {
+        pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII => decode(bytes),
+        _ => bytes.iter().copied().map(escape).collect(),
+    }
 }
 
 /// Runs one of the server's conversions, which returns its input where nothing is to do.
 fn convert(bytes: &[u8], conversion: unsafe fn(*const c_char, i32, i32) -> *mut c_char) -> Vec<u8> {
+    assert!(bytes.len() < 1 << 30, "a text is larger than 1 GB");
+
+    // SAFETY: the input has that length, and any other result is a C string that is ours to free.
     unsafe {
         let result = conversion(bytes.as_ptr().cast(), bytes.len() as i32, UTF8);
         if std::ptr::eq(result.cast(), bytes.as_ptr()) {
@@ -49,7 +55,7 @@ pub fn decode(bytes: &[u8]) -> String {
         return String::from_utf8_lossy(&convert(bytes, pg_sys::pg_server_to_any)).into_owned();
     }
     let chunks = bytes.utf8_chunks();
-    chunks.flat_map(|chunk| [chunk.valid().to_owned(), escaped(chunk.invalid())]).collect()
+    chunks.flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().copied().map(escape))).collect()
 }
 
 /// A Rust string as text of the database.
@@ -62,6 +68,10 @@ pub fn encode(text: &str) -> Cow<'_, [u8]> {
 
 /// Like [`encode`], for text that may hold the result of [`escaped`] in any database.
 pub(super) fn unescape(text: &str) -> Vec<u8> {
+    if encoding() == pg_enc::PG_UTF8 {
+        return text.into();
+    }
+
     let is_escape = |c: char| u32::from(c) >= ESCAPES + 0x80;
     let mut bytes = Vec::with_capacity(text.len());
     for piece in text.split_inclusive(is_escape) {
@@ -86,9 +96,15 @@ pub(super) fn c_string(text: &str) -> CString {
 
 /// A copy in the current memory context.
 pub(super) fn palloced(text: &str) -> *mut c_char {
+    // SAFETY: a C string that outlives the call.
     unsafe { pg_sys::pstrdup(c_string(text).as_ptr()) }
 }
 
+/// Decodes a C string.
+///
+/// # Safety
+/// `text` is one, or null.
 pub(super) unsafe fn from_c(text: *const c_char) -> Option<String> {
+    // SAFETY: the caller's promise.
     (!text.is_null()).then(|| decode(unsafe { CStr::from_ptr(text) }.to_bytes()))
 }

@@ -1,255 +1,317 @@
-//! SQL values that Rust owns. A value does not know its type: its column does.
+//! SQL values that Rust owns.
+//!
+//! A value is a whole datum of the type that it carries: only this folder makes values, and it gives one to the
+//! server only through [`Value::datum_as`], which checks that type.
 
+use std::cmp::Ordering;
+use std::hash::{Hash, Hasher};
+use std::io::{self, Read};
 use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum};
 
-use super::{Oid, Type, text};
+use super::{Oid, Type, row, text, types};
 
-/// A datum, detoasted. `==` and `Hash` see its bytes; SQL's equality is in `Runtime`.
+/// A datum, detoasted. `==`, `Hash` and `Ord` see its bytes and not its type; SQL's equality is in `Runtime`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Value {
     #[default]
     Null,
-    Word(u64),
-    /// Padded with zeros, and aligned for any type.
-    Bytes(Rc<[u64]>),
+    /// Of a type that is passed by value.
+    Word(Typed<u64>),
+    /// Of any other type. It is padded with zeros, and aligned for any type.
+    Bytes(Typed<Rc<[u64]>>),
+}
+
+const _: () = assert!(size_of::<Value>() <= 24);
+
+/// The data of a value with its type.
+#[derive(Clone, Debug)]
+pub struct Typed<T> {
+    data: T,
+    ty: Oid,
+    /// Whether the data start with their length.
+    is_varlena: bool,
+}
+
+impl<T: PartialEq> PartialEq for Typed<T> {
+    fn eq(&self, other: &Self) -> bool {
+        self.data == other.data
+    }
+}
+
+impl<T: Eq> Eq for Typed<T> {}
+
+impl<T: Ord> PartialOrd for Typed<T> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<T: Ord> Ord for Typed<T> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.data.cmp(&other.data)
+    }
+}
+
+impl<T: Hash> Hash for Typed<T> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.data.hash(state);
+    }
 }
 
 const HEADER: usize = pg_sys::VARHDRSZ;
 
 impl Value {
-    /// Copies a datum of a type with this `typlen` and `typbyval`.
-    pub(super) unsafe fn copy(datum: Datum, null: bool, length: i16, by_value: bool) -> Self {
+    fn word(ty: Oid, data: u64) -> Self {
+        Self::Word(Typed { data, ty, is_varlena: false })
+    }
+
+    fn joined(ty: Oid, header: &[u8], contents: &[u8]) -> Self {
+        let count = (header.len() + contents.len()).div_ceil(8);
+        let mut data: Rc<[u64]> = std::iter::repeat_n(0, count).collect();
+
+        if let Some(words) = Rc::get_mut(&mut data) {
+            // SAFETY: any bytes are a `u64`, and the other way round.
+            let bytes = unsafe { words.align_to_mut::<u8>().1 };
+            bytes[..header.len()].copy_from_slice(header);
+            bytes[header.len()..][..contents.len()].copy_from_slice(contents);
+        }
+        Self::Bytes(Typed { data, ty, is_varlena: !header.is_empty() })
+    }
+
+    /// A value of a type of fixed length. The bytes must be valid for it.
+    pub(super) fn fixed(ty: Oid, bytes: &[u8]) -> Self {
+        Self::joined(ty, &[], bytes)
+    }
+
+    /// A value of a type of variable length. The contents must be valid for it.
+    pub(super) fn varlena(ty: Oid, contents: &[u8]) -> Self {
+        Self::joined(ty, &varlena_header(contents.len()), contents)
+    }
+
+    /// Copies a datum.
+    ///
+    /// # Safety
+    /// Unless it is `null`, the datum is one of type `ty`, which has this `typlen` and `typbyval`.
+    #[inline]
+    pub(super) unsafe fn read(datum: Datum, null: bool, ty: Oid, length: i16, by_value: bool) -> Self {
         if null {
             return Self::Null;
         }
         if by_value {
             // The unused high bits differ between the server's ways to make a datum.
             let unused = 64 - 8 * length as u32;
-            return Self::Word(((datum.value() as i64) << unused >> unused) as u64);
+            return Self::word(ty, ((datum.value() as i64) << unused >> unused) as u64);
         }
+
+        let start = datum.cast_mut_ptr::<u8>();
+        // SAFETY: the datum points to as many bytes as `length` tells how to count.
         unsafe {
-            let start = datum.cast_mut_ptr::<u8>();
             match length {
-                -1 => {
-                    let packed =
-                        if is_plain(start) { start.cast() } else { pg_sys::pg_detoast_datum_packed(start.cast()) };
-                    let value = Self::varlena(pgrx::varlena_to_byte_slice(packed));
-                    if packed.cast() != start {
-                        pg_sys::pfree(packed.cast());
-                    }
-                    value
-                }
-                -2 => Self::joined(&[], std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul()),
-                _ => Self::joined(&[], std::slice::from_raw_parts(start, length as usize)),
+                -1 if is_plain(start) => Self::varlena(ty, pgrx::varlena_to_byte_slice(start.cast())),
+                -1 => super::memory::scratch(|| {
+                    Self::varlena(ty, pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(start.cast())))
+                }),
+                -2 => Self::fixed(ty, std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul()),
+                _ => Self::fixed(ty, std::slice::from_raw_parts(start, length as usize)),
             }
         }
     }
 
+    /// # Safety
+    /// Unless it is `null`, the datum is one of type `ty`.
     pub(super) unsafe fn of(datum: Datum, null: bool, ty: &Type) -> Self {
-        unsafe { Self::copy(datum, null, ty.length, ty.by_value) }
+        // SAFETY: a `Type` has its layout from the catalog.
+        unsafe { Self::read(datum, null, ty.oid, ty.length, ty.by_value) }
     }
 
-    fn joined(head: &[u8], tail: &[u8]) -> Self {
-        let mut words: Rc<[u64]> = std::iter::repeat_n(0, (head.len() + tail.len()).div_ceil(8)).collect();
-        if let Some(words) = Rc::get_mut(&mut words) {
-            let bytes = unsafe { words.align_to_mut::<u8>().1 };
-            bytes[..head.len()].copy_from_slice(head);
-            bytes[head.len()..][..tail.len()].copy_from_slice(tail);
-        }
-        Self::Bytes(words)
-    }
-
-    /// A value of a variable-length type, from its contents of less than 1 GB.
-    pub fn varlena(contents: &[u8]) -> Self {
-        Self::joined(&varlena_header(contents.len()), contents)
-    }
-
+    /// A `text`.
     pub fn from_text(text: &str) -> Self {
-        Self::varlena(&text::encode(text))
+        Self::varlena(types::TEXT, &text::encode(text))
     }
 
+    /// A `text`, or NULL.
     pub fn from_optional_text(text: Option<&str>) -> Self {
         text.map_or(Self::Null, Self::from_text)
     }
 
+    /// A `bigint`, which also serves as any narrower integer that it fits.
     pub fn from_int(number: i64) -> Self {
-        Self::Word(number as u64)
+        Self::word(types::INT8, number as u64)
     }
 
+    /// A `boolean`.
     pub fn from_bool(flag: bool) -> Self {
-        Self::Word(flag.into())
+        Self::word(types::BOOL, flag.into())
     }
 
+    /// An `oid`.
     pub fn from_oid(oid: Oid) -> Self {
-        Self::from_int((oid.to_u32() as i32).into())
+        Self::word(types::OID, i64::from(oid.to_u32() as i32) as u64)
     }
 
     /// A `text[]`.
     pub fn from_texts<S: AsRef<str>>(texts: &[S]) -> Self {
         let values: Vec<_> = texts.iter().map(|text| Self::from_text(text.as_ref())).collect();
-        let mut datums: Vec<_> = values.iter().map(Self::datum).collect();
-        super::memory::scratch(|| unsafe {
-            let count = datums.len() as i32;
-            let array = pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::TEXTOID, -1, false, b'i' as _);
-            Self::copy(array.into(), false, -1, false)
-        })
+        Type::plain(types::TEXT).array_of(&values)
     }
 
-    /// The datum, which borrows from this value.
-    pub(super) fn datum(&self) -> Datum {
+    /// The type that it was made with, unless it is NULL.
+    #[inline]
+    pub(super) fn type_oid(&self) -> Option<Oid> {
         match self {
-            Self::Null => Datum::null(),
-            Self::Word(word) => Datum::from(*word as usize),
-            Self::Bytes(words) => Datum::from(words.as_ptr()),
+            Self::Null => None,
+            Self::Word(word) => Some(word.ty),
+            Self::Bytes(bytes) => Some(bytes.ty),
         }
     }
 
+    /// Raises an error unless the server may take this for a value of type `ty`.
+    #[inline]
+    pub(super) fn require(&self, ty: Oid) {
+        if let Some(own) = self.type_oid().filter(|&own| own != ty) {
+            super::fit::require(own, self.int(), ty);
+        }
+    }
+
+    /// The datum as one of type `ty`, or else an error. It is valid as long as this value.
+    #[inline]
+    pub(super) fn datum_as(&self, ty: Oid) -> Datum {
+        self.require(ty);
+        self.datum()
+    }
+
+    #[inline]
+    pub(super) fn datum(&self) -> Datum {
+        match self {
+            Self::Null => Datum::null(),
+            Self::Word(word) => Datum::from(word.data as usize),
+            Self::Bytes(bytes) => Datum::from(bytes.data.as_ptr()),
+        }
+    }
+
+    /// Whether it is SQL's NULL.
     pub fn is_null(&self) -> bool {
         matches!(self, Self::Null)
     }
 
+    /// Whether a `boolean` is true.
     pub fn is_true(&self) -> bool {
-        matches!(self, Self::Word(word) if *word != 0)
+        self.int().is_some_and(|number| number != 0)
     }
 
     /// The number of an integer type.
     pub fn int(&self) -> Option<i64> {
         match self {
-            Self::Word(word) => Some(*word as i64),
+            Self::Word(word) => Some(word.data as i64),
             _ => None,
         }
     }
 
+    /// The number of an `oid`, or 0 for NULL.
     pub fn oid(&self) -> Oid {
         Oid::from(self.int().unwrap_or(0) as u32)
     }
 
-    fn bytes(&self) -> &[u8] {
-        match self {
-            Self::Bytes(words) => unsafe { words.align_to::<u8>().1 },
-            _ => &[],
-        }
+    /// The data with their padding.
+    pub(super) fn bytes(&self) -> &[u8] {
+        let words = match self {
+            Self::Null => &[],
+            Self::Word(word) => std::slice::from_ref(&word.data),
+            Self::Bytes(bytes) => &*bytes.data,
+        };
+        // SAFETY: a `u64` is eight initialised bytes.
+        unsafe { words.align_to::<u8>().1 }
     }
 
-    /// The contents of a value of a variable-length type.
+    /// The contents of a value of a variable-length type. Any other has none.
     pub fn contents(&self) -> &[u8] {
         let bytes = self.bytes();
-        let size = if bytes.is_empty() { 0 } else { unsafe { pgrx::varsize_4b(bytes.as_ptr().cast()) } };
-        bytes.get(HEADER..size).unwrap_or_default()
-    }
-
-    /// The type and value of each field of a row.
-    fn typed_fields(&self) -> Vec<(Oid, Self)> {
-        unsafe {
-            let header = self.datum().cast_mut_ptr::<pg_sys::HeapTupleHeaderData>();
-            let kind = (*header).t_choice.t_datum;
-            let desc = pg_sys::lookup_rowtype_tupdesc(kind.datum_typeid, kind.datum_typmod);
-            let attributes = super::attributes(desc);
-            let mut tuple = pg_sys::HeapTupleData {
-                t_len: (HEADER + self.contents().len()) as u32,
-                t_data: header,
-                ..Default::default()
-            };
-            let (mut datums, mut nulls) = (vec![Datum::null(); attributes.len()], vec![false; attributes.len()]);
-            pg_sys::heap_deform_tuple(&mut tuple, desc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-            let live =
-                attributes.iter().zip(datums.into_iter().zip(nulls)).filter(|(attribute, _)| !attribute.attisdropped);
-            let fields =
-                live.map(|(a, (datum, null))| (a.atttypid, Self::copy(datum, null, a.attlen, a.attbyval))).collect();
-            if (*desc).tdrefcount >= 0 {
-                pg_sys::DecrTupleDescRefCount(desc);
-            }
-            fields
+        match (self, bytes.first_chunk()) {
+            (Self::Bytes(Typed { is_varlena: true, .. }), Some(&header)) => &bytes[HEADER..varlena_size(header)],
+            _ => &[],
         }
-    }
-
-    /// The fields of a value of a composite type.
-    pub fn fields(&self) -> Vec<Self> {
-        self.typed_fields().into_iter().map(|field| field.1).collect()
-    }
-
-    /// The fields of a row, if they have these types.
-    pub fn fields_of_types(&self, types: impl Iterator<Item = Oid>) -> Option<Vec<Self>> {
-        let fields = self.typed_fields();
-        fields.iter().map(|field| field.0).eq(types).then(|| fields.into_iter().map(|field| field.1).collect())
     }
 
     /// The string of a `text`.
     pub fn text(&self) -> Option<String> {
         (!self.is_null()).then(|| text::decode(self.contents()))
     }
+
+    /// The fields of a value of a composite type. NULL has none.
+    pub fn fields(&self) -> Vec<Self> {
+        row::fields(self).into_iter().map(|(_, field)| field).collect()
+    }
+
+    /// The fields of a row, if they have these types.
+    pub fn fields_of_types(&self, types: impl Iterator<Item = Oid>) -> Option<Vec<Self>> {
+        let (found, fields): (Vec<Oid>, Vec<Self>) = row::fields(self).into_iter().unzip();
+        found.into_iter().eq(types).then_some(fields)
+    }
+
+    /// Appends the form that [`Self::restore`] reads: the type, the kind and number of words, and the words.
+    pub(super) fn save(&self, out: &mut Vec<u8>) {
+        let kind = match self {
+            Self::Null => 0,
+            Self::Word(_) => 1,
+            Self::Bytes(bytes) => 2 + u32::from(bytes.is_varlena),
+        };
+        let words = self.bytes().len() as u32 / 8;
+
+        out.extend(self.type_oid().unwrap_or_default().to_u32().to_ne_bytes());
+        out.extend((words << 2 | kind).to_ne_bytes());
+        out.extend(self.bytes());
+    }
+
+    /// Reads a value that this process has saved.
+    pub(super) fn restore(input: &mut impl Read) -> io::Result<Self> {
+        let ty = Oid::from(u32::from_ne_bytes(take(input)?));
+        let shape = u32::from_ne_bytes(take(input)?);
+        let mut word = || take(input).map(u64::from_ne_bytes);
+
+        Ok(match shape & 3 {
+            0 => Self::Null,
+            1 => Self::word(ty, word()?),
+            kind => {
+                let data = (0..shape >> 2).map(|_| word()).collect::<io::Result<_>>()?;
+                Self::Bytes(Typed { data, ty, is_varlena: kind == 3 })
+            }
+        })
+    }
+}
+
+fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    input.read_exact(&mut bytes).map(|()| bytes)
 }
 
 /// Whether a datum of variable length is neither compressed nor stored elsewhere.
+///
+/// # Safety
+/// `start` points to such a datum.
 pub(super) unsafe fn is_plain(start: *const u8) -> bool {
-    unsafe {
-        pgrx::varatt_is_4b_u(start.cast()) || (pgrx::varatt_is_1b(start.cast()) && !pgrx::varatt_is_1b_e(start.cast()))
-    }
+    let start = start.cast();
+    // SAFETY: these read its first byte.
+    unsafe { pgrx::varatt_is_4b_u(start) || (pgrx::varatt_is_1b(start) && !pgrx::varatt_is_1b_e(start)) }
 }
 
+/// The header of a plain datum of variable length. It raises an error for one of 1 GB or more.
 pub(super) fn varlena_header(contents: usize) -> [u8; HEADER] {
-    let size = (HEADER + contents) as u32;
-    (if cfg!(target_endian = "little") { size << 2 } else { size }).to_ne_bytes()
+    let size = HEADER + contents;
+    if size >= 1 << 30 {
+        super::report::raise(crate::error::Error::TooLarge("a value is larger than 1 GB".into()));
+    }
+    (if cfg!(target_endian = "little") { size << 2 } else { size } as u32).to_ne_bytes()
 }
 
-/// Where a row is stored: its `tableoid` and `ctid`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Place {
-    pub table: u32,
-    pub block: u32,
-    pub offset: u16,
+fn varlena_size(header: [u8; HEADER]) -> usize {
+    let header = u32::from_ne_bytes(header) as usize;
+    if cfg!(target_endian = "little") { header >> 2 } else { header }
 }
 
-impl Place {
-    pub fn from_values(tableoid: &Value, ctid: &Value) -> Self {
-        let half = |at: usize| ctid.bytes().get(at..at + 2).map_or(0, |b| u16::from_ne_bytes([b[0], b[1]]));
-        let block = u32::from(half(0)) << 16 | u32::from(half(2));
-        Self { table: tableoid.oid().to_u32(), block, offset: half(4) }
-    }
+pub use super::place::Place;
 
-    pub(super) fn from_pointer(table: Oid, pointer: &pg_sys::ItemPointerData) -> Self {
-        let block = u32::from(pointer.ip_blkid.bi_hi) << 16 | u32::from(pointer.ip_blkid.bi_lo);
-        Self { table: table.to_u32(), block, offset: pointer.ip_posid }
-    }
-
-    pub(super) fn pointer(self) -> pg_sys::ItemPointerData {
-        let ip_blkid = pg_sys::BlockIdData { bi_hi: (self.block >> 16) as u16, bi_lo: self.block as u16 };
-        pg_sys::ItemPointerData { ip_blkid, ip_posid: self.offset }
-    }
-
-    pub fn tableoid(self) -> Value {
-        Value::from_oid(self.table.into())
-    }
-
-    pub fn ctid(self) -> Value {
-        let halves = [(self.block >> 16) as u16, self.block as u16, self.offset];
-        Value::joined(&[], halves.map(u16::to_ne_bytes).as_flattened())
-    }
-
-    /// The `ctid` as SQL writes it.
-    pub fn ctid_text(self) -> String {
-        format!("({},{})", self.block, self.offset)
-    }
-}
-
-/// Copies the column at `index` out of a slot.
 pub(super) unsafe fn from_slot(slot: *mut pg_sys::TupleTableSlot, index: usize) -> Value {
-    unsafe {
-        if (*slot).tts_nvalid as usize <= index {
-            pg_sys::slot_getsomeattrs_int(slot, index as i32 + 1);
-        }
-        let attribute = &super::attributes((*slot).tts_tupleDescriptor)[index];
-        let (datum, null) = (*(*slot).tts_values.add(index), *(*slot).tts_isnull.add(index));
-        Value::copy(datum, null, attribute.attlen, attribute.attbyval)
-    }
-}
-
-/// Appends a row to a tuplestore of the row type `desc`.
-pub(super) unsafe fn store_row(store: *mut pg_sys::Tuplestorestate, desc: pg_sys::TupleDesc, row: &[Value]) {
-    assert_eq!(row.len(), unsafe { (*desc).natts } as usize, "a row does not fit its type");
-    let mut datums: smallvec::SmallVec<[Datum; 8]> = row.iter().map(Value::datum).collect();
-    let mut nulls: smallvec::SmallVec<[bool; 8]> = row.iter().map(Value::is_null).collect();
-    unsafe { pg_sys::tuplestore_putvalues(store, desc, datums.as_mut_ptr(), nulls.as_mut_ptr()) }
+    unsafe { row::Row::new(slot).value(index) }
 }

@@ -53,10 +53,36 @@ fn embed(ty: &Type, value: &Value) -> Option<Value> {
         value.clone()
     } else {
         let (jsonb, text) = (Type::plain(types::JSONB), value.text()?);
-        report::attempt(|| Ok(jsonb.input(&text))).ok().filter(|stored| jsonb.output(stored) == text)?
+        may_be_stored(&text).then(|| jsonb.input(&text)).filter(|stored| jsonb.output(stored) == text)?
     };
     let may_look_wrapped = stored.contents().windows(WRAPPER.len()).any(|bytes| bytes == WRAPPER.as_bytes());
     (!jsonb::is_null(&stored) && !may_look_wrapped).then_some(stored)
+}
+
+/// Whether valid JSON has only escapes and numbers that `jsonb` writes. It refuses some of the others.
+fn may_be_stored(json: &str) -> bool {
+    /// The most digits that a `numeric` takes after its point.
+    const DIGITS: usize = 16_383;
+
+    let (mut rest, mut in_string, mut digits) = (json.as_bytes(), false, 0);
+    loop {
+        rest = match rest {
+            [] => return true,
+            [b'\\', b'u', b'0', b'0', b'0', b'0', ..] => return false,
+            [b'\\', b'u', b'0', b'0', b'0' | b'1', rest @ ..] => rest,
+            [b'\\', b'u', ..] => return false,
+            [b'\\', _, rest @ ..] => rest,
+            [b'e' | b'E', ..] if digits > 0 => return false,
+            [byte, rest @ ..] => {
+                in_string ^= *byte == b'"';
+                digits = if byte.is_ascii_digit() && !in_string { digits + 1 } else { 0 };
+                rest
+            }
+        };
+        if digits > DIGITS {
+            return false;
+        }
+    }
 }
 
 fn array(element: &Type, value: &Value) -> Option<Json<'static>> {
