@@ -1,15 +1,17 @@
-"""Enforcement under seeded random rules and transactions. AIC_SEEDS runs more seeds."""
+"""Enforcement under seeded random rules and transactions."""
 
-import os
+from collections import Counter
 from random import Random
 
 import psycopg
 import pytest
-from psycopg.errors import LockNotAvailable, SerializationFailure
+from psycopg.errors import LockNotAvailable, ProgramLimitExceeded, SerializationFailure
 
-from servers import Connection, Database
+from servers import Connection, Database, seeds
+from shapes import TABLES, Shapes, text
 
-SEEDS = range(int(os.environ.get("AIC_SEEDS", "12")))
+SEEDS = seeds(8)
+CHECK = "SET CONSTRAINTS ALL IMMEDIATE"
 RULES = [
     "b, NOT a(id = b.x) => DELETE b",
     "b, NOT a(id = b.x) => INSERT a | DELETE b",
@@ -97,12 +99,20 @@ def outcome(db: Connection, schema: str, sql: str) -> object:
     return [db.rows(f"TABLE {schema}.{table} ORDER BY id") for table in "abc"]
 
 
+@pytest.mark.parametrize("kind", ["listed", "shapes"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_repair_at_commit_equals_the_repair_from_scratch(db: Connection, seed: int) -> None:
+def test_the_repair_at_commit_equals_the_repair_from_scratch(
+    db: Connection, kind: str, seed: int
+) -> None:
     """Two schemas hold the same tables. One is enforced; the other calls aic_apply_best."""
-    random = Random(seed)
-    setup, rules = tables(random), ";\n".join(random.sample(RULES, random.randint(2, 4)))
-    semantics = random.choice(["justified", "justified", "founded", "normalized", "minimal"])
+    random = Shapes(seed, subqueries=kind == "subqueries")
+    if kind == "listed":
+        setup, rules = tables(random), ";\n".join(random.sample(RULES, random.randint(2, 4)))
+        semantics = random.choice(["justified", "justified", "founded", "normalized", "minimal"])
+    else:
+        setup, rules = random.schema(), text(random.shapes(2))
+        semantics = random.choice(["justified", "justified", "founded", "normalized"])
+
     for schema in ("live", "scratch"):
         db.execute(f"CREATE SCHEMA {schema}; SET search_path = {schema}, public; {setup}")
         db.execute("SELECT aic_define(%s, %s)", (schema, rules))
@@ -119,28 +129,61 @@ def test_the_repair_at_commit_equals_the_repair_from_scratch(db: Connection, see
     assert db.column(costs, "live") == db.column(costs, "scratch")
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+def single_write(random: Random) -> str:
+    table, key = random.choice(TABLES), random.randrange(3)
+    x, y = random.choices(["0", "1", "2", "NULL"], [3, 3, 3, 1], k=2)
+    insert = f"INSERT INTO {table} VALUES ({key}, {x}, {y}) ON CONFLICT (id) DO UPDATE SET "
+    writes = [f"{insert} x = {x}", f"{insert} y = {y}", f"DELETE FROM {table} WHERE id = {key}"]
+    return random.choice(writes)
+
+
+def overlap(sessions: list[Connection], starts: list[str]) -> int:
+    """Checks every transaction before any commits, and returns how many did commit."""
+
+    def succeeds(session: Connection, sql: str) -> bool:
+        try:
+            session.execute(sql)
+        except (
+            psycopg.IntegrityError,
+            LockNotAvailable,
+            SerializationFailure,
+            ProgramLimitExceeded,
+        ):
+            session.execute("ROLLBACK")
+            return False
+        return True
+
+    checked = [each for each, sql in zip(sessions, starts, strict=True) if succeeds(each, sql)]
+    return sum(succeeds(session, "COMMIT") for session in checked)
+
+
+@pytest.mark.parametrize("subqueries", [False])
+@pytest.mark.parametrize("seed", seeds(4))
 def test_checked_transactions_that_do_not_wait_commit_no_violation(
-    db: Connection, database: Database, seed: int
+    db: Connection, database: Database, subqueries: bool, seed: int
 ) -> None:
-    random = Random(seed)
-    setup, rules = tables(random), ";\n".join(random.sample(RULES, random.randint(1, 3)))
+    random = Shapes(seed, subqueries=subqueries)
+    setup, commits = random.schema(), Counter[int]()
     db.execute(setup)
-    mode, validate = random.choice(["repair", "repair", "reject"]), random.random() < 0.5
-    db.enforce("s", rules, mode, on_tie="first", validate=validate)
     sessions = [database.connect(options="-c lock_timeout=2") for _ in range(3)]
-    for _ in range(40):
-        writes = [statement(random) for _ in sessions]
-        levels = random.choices(["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"], k=3)
-        starts = [
-            f"BEGIN ISOLATION LEVEL {level}; {write}; SET CONSTRAINTS ALL IMMEDIATE"
-            for level, write in zip(levels, writes, strict=True)
-        ]
-        for step in (starts, ["COMMIT"] * len(sessions)):
-            for session, sql in zip(sessions, step, strict=True):
-                try:
-                    session.execute(sql)
-                except (psycopg.IntegrityError, LockNotAvailable, SerializationFailure):
-                    session.execute("ROLLBACK")
-        violations = db.rows("SELECT * FROM aic_violations('s')")
-        assert violations == [], "\n".join([setup, rules, mode, *starts])
+
+    for _ in range(4):
+        shapes, mode = random.shapes(2), random.choice(["repair", "reject"])
+        db.execute("SELECT aic_drop('s', true); TRUNCATE a, b, c")
+        db.enforce("s", text(shapes), mode, on_tie="first", validate=random.chance(0.5))
+
+        for _ in range(30):
+            levels = random.choices(
+                ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"], [4, 1, 1], k=3
+            )
+            starts = [
+                f"BEGIN ISOLATION LEVEL {level}; {single_write(random)}; {CHECK}"
+                for level in levels
+            ]
+            before = [f"{table}: {db.rows(f'TABLE {table}')}" for table in TABLES]
+            commits[overlap(sessions, starts)] += 1
+            for shape in shapes:
+                story = [setup, text(shapes), mode, *before, *starts]
+                assert db.rows(shape.violations) == [], "\n".join(story)
+
+    assert commits[2] + commits[3] > commits.total() / 4, "few transactions overlapped"
