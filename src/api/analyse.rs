@@ -96,7 +96,7 @@ pub fn count_repairs(call: &Call) -> Result<Value> {
 pub fn check(call: &Call) -> Result<Value> {
     let document = given::parse(&call.required(0, "repair")?)?;
     repair::parse_request(&document.semantics)?;
-    let set = cache::for_caller(&document.rule_set)?;
+    let set = repair::clock::as_of(cache::for_caller(&document.rule_set)?, &call.optional(0), &document)?;
     call.rows(|rows| {
         set.run(|| {
             let budget = Budget::new();
@@ -118,7 +118,7 @@ pub fn check(call: &Call) -> Result<Value> {
 
 pub fn explain(call: &Call) -> Result<Value> {
     let (document, format) = (given::parse(&call.required(0, "repair")?)?, Format::parse(&call.text(1, "format")?)?);
-    let set = cache::for_caller(&document.rule_set)?;
+    let set = repair::clock::as_of(cache::for_caller(&document.rule_set)?, &call.optional(0), &document)?;
     let lines = set.run(|| {
         let (budget, reach) = (Budget::new(), Reach::of(given::semantics(&set, &document)?));
         let given = given::read(&set, &budget, &document, reach)?

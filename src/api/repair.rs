@@ -7,8 +7,9 @@ use crate::apply::{self, Applied};
 use crate::error::Result;
 use crate::pg::call::{Call, export};
 use crate::pg::report::Report;
+use crate::pg::session::Snapshot;
 use crate::pg::{Type, Value, session, types};
-use crate::repair::{self, Fallback, document, given, problem, review};
+use crate::repair::{self, Fallback, clock, document, given, problem, review};
 
 export! {
     aic_repairs => repairs,
@@ -16,6 +17,7 @@ export! {
     aic_apply => apply,
     aic_apply_best => apply_best,
     aic_undo => undo,
+    aic_log_rows => log_rows,
 }
 
 pub fn repairs(call: &Call) -> Result<Value> {
@@ -66,15 +68,20 @@ pub fn actions(call: &Call) -> Result<Value> {
     })
 }
 
-fn applied(call: &Call, Applied { log_id, counts, cost }: Applied) -> Value {
+fn applied(call: &Call, Applied { log_id, counts, cost, .. }: Applied) -> Value {
     let [deleted, inserted, updated] = counts.map(Value::from_int);
     call.record(&[log_id.map_or(Value::Null, Value::from_int), deleted, inserted, updated, Value::from_int(cost)])
 }
 
 pub fn apply(call: &Call) -> Result<Value> {
-    let document = given::parse(&call.required(0, "repair")?)?;
+    let json = call.required(0, "repair")?;
+    let document = given::parse(&json)?;
     session::require_writable(c"aic_apply()");
-    Ok(applied(call, apply::document(&*apply::locked_set(&document.rule_set)?, &document)?))
+
+    let set = apply::locked_set(&document.rule_set)?;
+    let _snapshot = Snapshot::latest();
+    let set = clock::as_of(set, &json, &document)?;
+    Ok(applied(call, apply::document(&set, &document)?))
 }
 
 pub fn apply_best(call: &Call) -> Result<Value> {
@@ -88,4 +95,9 @@ pub fn undo(call: &Call) -> Result<Value> {
     let id = call.required(0, "log_id")?.int().unwrap_or_default();
     session::require_writable(c"aic_undo()");
     Ok(applied(call, apply::undo::undo(id)?))
+}
+
+pub fn log_rows(call: &Call) -> Result<Value> {
+    let id = call.required(1, "log_id")?.int().unwrap_or_default();
+    call.rows(|rows| apply::undo::old_rows(&call.argument_type(0), id, |row| rows.add(row)))
 }

@@ -6,38 +6,56 @@ use aic_language::Op;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use super::sets::Stored;
+use super::sets::{self, Stored};
 use super::{read_json, text};
-use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::pg::query::{Batch, Query};
-use crate::pg::{Oid, Type, Value, session, types};
+use crate::pg::{Oid, Type, Value, names, session, types};
 
-/// The actions of an entry that is being made.
+/// One changed row.
+pub struct Action<'a> {
+    pub op: Op,
+    /// The table's qualified name.
+    pub table: &'a str,
+    pub rule: Option<&'a str>,
+    /// The whole row as `jsonb`, or NULL for an insertion.
+    pub old_row: Value,
+    /// The whole row as `jsonb`, or NULL for a deletion.
+    pub new_row: Value,
+    /// The columns that a trigger has changed, and not the action.
+    pub stamped: &'a [&'a str],
+}
+
+/// The actions of an entry that is being made. They spill to disk beyond `work_mem`.
 pub struct Actions {
     batch: Batch,
     count: i64,
 }
 
 impl Actions {
+    /// None yet.
     pub fn new() -> Self {
-        let columns = [types::INT4, types::TEXT, types::TEXT, types::TEXT, types::JSONB, types::JSONB];
+        let columns =
+            [types::INT4, types::TEXT, types::TEXT, types::TEXT, types::JSONB, types::JSONB, types::TEXT_ARRAY];
         Self { batch: Batch::new("actions", &columns.map(Type::plain)), count: 0 }
     }
 
-    pub fn add(&mut self, op: Op, table: &str, rule: Option<&str>, old_row: Value, new_row: Value) {
+    /// Appends one.
+    pub fn add(&mut self, action: Action) {
         self.count += 1;
         self.batch.add(&[
             Value::from_int(self.count),
-            Value::from_text(op.name()),
-            Value::from_text(table),
-            Value::from_optional_text(rule),
-            old_row,
-            new_row,
+            Value::from_text(action.op.name()),
+            Value::from_text(action.table),
+            Value::from_optional_text(action.rule),
+            action.old_row,
+            action.new_row,
+            if action.stamped.is_empty() { Value::Null } else { Value::from_texts(action.stamped) },
         ]);
     }
 }
 
+/// An entry to write.
 pub struct Entry<'a> {
     pub set: &'a Stored,
     pub by: Oid,
@@ -50,67 +68,127 @@ pub struct Entry<'a> {
 impl Entry<'_> {
     /// Returns its id.
     pub fn write(&self, actions: Actions) -> Result<i64> {
-        let sql = "WITH entry AS (
+        let (stamped, stamps) = if has_stamps() { (", stamped", ", c6") } else { ("", "") };
+        let sql = format!(
+            r#"WITH entry AS (
                 INSERT INTO aic_private.log (rule_set, anchor, applied_by, at_commit, semantics, cost, undoes)
                 VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id),
-            actions AS (INSERT INTO aic_private.log_actions SELECT (TABLE entry), * FROM actions)
-            TABLE entry";
+            actions AS (
+                INSERT INTO aic_private.log_actions (log_id, position, op, "table", rule, old_row, new_row{stamped})
+                SELECT (TABLE entry), c0, c1, c2, c3, c4, c5{stamps} FROM actions)
+            TABLE entry"#
+        );
         let arguments = [
             text(&self.set.name),
             text(&self.set.anchor),
             text(&session::role_name(self.by)),
             (types::BOOL, Value::from_bool(self.at_commit)),
             (types::TEXT, Value::from_optional_text(self.semantics)),
-            (types::INT8, Value::from_int(self.cost)),
+            number(self.cost),
             (types::INT8, self.undoes.map_or(Value::Null, Value::from_int)),
         ];
+
         let _catalog = super::enter();
-        Ok(Query::write(sql).arguments(&arguments).batches(&[actions.batch]).value()?.int().unwrap_or_default())
+        let id = Query::write(&sql).arguments(&arguments).batches(&[actions.batch]).value()?;
+        Ok(id.int().unwrap_or_default())
     }
 }
 
-#[derive(Deserialize)]
+/// Notes how many violations of keys that are `NOT VALID` an entry has ended.
+pub fn set_orphans(id: i64, orphans: u64) -> Result<()> {
+    if !has_stamps() {
+        return Ok(());
+    }
+    let sql = "UPDATE aic_private.log SET orphans = $2 WHERE id = $1";
+    super::write(sql, &[number(id), number(orphans as i64)]).map(drop)
+}
+
+/// An entry without its rows.
+#[derive(Deserialize, PartialEq)]
 pub struct Header {
-    pub rule_set: String,
-    pub anchor: String,
-    pub owner: u32,
+    pub id: i64,
+    rule_set: String,
+    anchor: String,
+    owner: u32,
+    /// The names of the tables that it changed.
     pub tables: Vec<String>,
     pub undone_by: Option<i64>,
+    /// What [`set_orphans`] noted.
+    pub orphans: Option<u64>,
 }
 
-pub fn header(id: i64) -> Result<Option<Header>> {
+impl Header {
+    /// The set that wrote the entry, or one without rules that stands in for it. The caller must have its rights.
+    pub fn set(&self) -> Result<Stored> {
+        let bare = Stored::for_log(&self.rule_set, &self.anchor, self.owner.into());
+        bare.require_rights()?;
+        Ok(sets::load(&self.rule_set)?.filter(|set| set.owner() == bare.owner()).unwrap_or(bare))
+    }
+}
+
+/// Fails if there is no such entry.
+pub fn header(id: i64) -> Result<Header> {
     let sql = r#"SELECT to_json(entry)::text FROM (
-        SELECT rule_set, anchor, owner::int8, (SELECT min(id) FROM aic_private.log WHERE undoes = $1) AS undone_by,
-               ARRAY(SELECT DISTINCT "table" FROM aic_private.log_actions WHERE log_id = $1) AS tables
+        SELECT id, rule_set, anchor, owner::int8, to_json(log) -> 'orphans' AS orphans,
+               (SELECT min(id) FROM aic_private.log WHERE undoes = $1) AS undone_by,
+               ARRAY(SELECT DISTINCT "table" FROM aic_private.log_actions WHERE log_id = $1 ORDER BY 1) AS tables
         FROM aic_private.log JOIN aic_private.anchors USING (anchor) WHERE id = $1) entry"#;
-    read_json(Query::read(sql).arguments(&[(types::INT8, Value::from_int(id))]))
+    let header: Option<Header> = read_json(Query::read(sql).arguments(&[number(id)]))?;
+    header.ok_or_else(|| Error::Missing(format!("log entry {id}")))
 }
 
+/// An action as it is read back.
 pub struct Logged {
     pub op: Op,
     pub table: String,
-    pub old_row: Value,
-    pub new_row: Value,
+    pub old_row: Fields,
+    pub new_row: Fields,
+    pub stamped: Vec<String>,
 }
 
-pub fn actions(id: i64, budget: &Budget) -> Result<Vec<Logged>> {
-    let sql =
-        r#"SELECT op, "table", old_row, new_row FROM aic_private.log_actions WHERE log_id = $1 ORDER BY position"#;
-    let (_catalog, mut actions) = (super::enter(), Vec::new());
-    Query::read(sql).arguments(&[(types::INT8, Value::from_int(id))]).each(|row| {
-        let [op, table] = [&row[0], &row[1]].map(|value| value.text().unwrap_or_default());
-        let op = Op::ALL
-            .into_iter()
-            .find(|own| own.name() == op)
-            .ok_or_else(|| Error::Stale(format!("log entry {id} has an unknown op")))?;
-        actions.push(Logged { op, table, old_row: row[2].clone(), new_row: row[3].clone() });
-        budget.tick()
-    })?;
-    Ok(actions)
+/// The columns of a logged row. A row that is not there has none.
+pub type Fields = BTreeMap<String, Box<RawValue>>;
+
+/// Hands `sink` the actions of an entry in their order. It runs as the role that called.
+pub fn each_action(id: i64, mut sink: impl FnMut(Logged) -> Result<()>) -> Result<()> {
+    let stamped = if has_stamps() { "to_json(stamped)" } else { "NULL" };
+    let sql = format!(
+        r#"SELECT op, "table", old_row, new_row, {stamped}::text
+        FROM aic_private.log_actions WHERE log_id = $1 ORDER BY position"#
+    );
+    let columns = [types::TEXT, types::TEXT, types::JSONB, types::JSONB, types::TEXT];
+
+    let mut batch = Batch::new("actions", &columns.map(Type::plain));
+    {
+        let _catalog = super::enter();
+        Query::read(&sql).arguments(&[number(id)]).each(|row| {
+            batch.add(row);
+            Ok(())
+        })?;
+    }
+
+    let damaged = || Error::Stale(format!("log entry {id} is damaged"));
+    let fields = |row: &Value| match row.is_null() {
+        true => Ok(Fields::new()),
+        false => serde_json::from_str(&Type::plain(types::JSONB).output(row)).map_err(|_| damaged()),
+    };
+    Query::read("TABLE actions").batches(&[batch]).each(|row| {
+        let op = row[0].text().unwrap_or_default();
+        sink(Logged {
+            op: Op::ALL.into_iter().find(|own| own.name() == op).ok_or_else(damaged)?,
+            table: row[1].text().unwrap_or_default(),
+            old_row: fields(&row[2])?,
+            new_row: fields(&row[3])?,
+            stamped: row[4].text().and_then(|names| serde_json::from_str(&names).ok()).unwrap_or_default(),
+        })
+    })
 }
 
-/// The columns of a logged row, of which NULL has none.
-pub fn fields(row: &Value) -> Result<BTreeMap<String, Box<RawValue>>> {
-    let text = if row.is_null() { "{}".into() } else { Type::plain(types::JSONB).output(row) };
-    serde_json::from_str(&text).map_err(|_| Error::Stale("a logged row is not a JSON object".into()))
+/// Until the extension is updated, the log of version 0.1.0 lacks the columns `orphans` and `stamped`.
+fn has_stamps() -> bool {
+    super::own_table("log_actions").is_some_and(|actions| names::column_type(actions, "stamped").is_some())
+}
+
+fn number(number: i64) -> (Oid, Value) {
+    (types::INT8, Value::from_int(number))
 }

@@ -8,6 +8,7 @@ pub mod facts;
 pub mod log;
 pub mod sets;
 pub mod triggers;
+pub mod unvalidated;
 
 use std::cell::Cell;
 

@@ -31,6 +31,8 @@ pub mod tree;
 pub mod trigger;
 pub mod types;
 pub mod value;
+pub mod versions;
+pub mod writes;
 
 pub use pgrx::pg_sys::Oid;
 pub use types::Type;

@@ -84,6 +84,9 @@ pub fn write(solved: &Solved, repair: &Repair, partial: bool) -> Result<Value> {
         ("optimal".into(), Json::Bool(repair.optimal)),
         ("actions".into(), Json::Stored(actions)),
     ];
+    if let Some(now) = super::clock::now(ground.grounder.set)? {
+        fields.push((super::clock::FIELD.into(), Json::string(now)));
+    }
     if partial {
         fields.push(("partial".into(), Json::Bool(true)));
     }

@@ -1,6 +1,7 @@
 //! Questions about the repairs of a grounded rule set, and their answers as documents and text.
 
 pub mod answers;
+pub mod clock;
 pub mod describe;
 pub mod document;
 pub mod explain;

@@ -14,6 +14,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+mod clock;
 pub mod document;
 mod error;
 mod lexer;
@@ -22,6 +23,7 @@ mod parser;
 mod pasted;
 mod syntax;
 
+pub use clock::pin_clock;
 pub use error::{Error, ErrorKind, Place};
 pub use names::{name_chain, quote_name};
 pub use parser::{parse, parse_with};
