@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import combinations, product
+from math import prod
 from operator import or_
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from naive_rules import (
     Condition,
     Literal,
     Problem,
+    Query,
     Row,
     Rule,
     Table,
@@ -55,12 +57,45 @@ class Version(NamedTuple):
         return changes & (self.needs | self.excludes) == self.needs
 
 
+@dataclass
+class Reading:
+    """That a query gives a certain row."""
+
+    query: Query
+    scope: dict[str, Row]
+    # The versions that the query reads, where they exist.
+    members: list[Version]
+    row: Row
+    # The sets of changes to the members under which it does.
+    witnesses: list[int] = field(default_factory=list)
+
+    def count(self, changes: int) -> int:
+        rows = [version.values for version in self.members if version.exists(changes)]
+        return self.query.results(rows, self.scope).count(self.row)
+
+
 class Case(NamedTuple):
-    """One way to violate an instance: all of `present` exist, and none of `absent`."""
+    """One way to violate an instance: all of `present` exist, none of `absent`, and so it reads."""
 
     present: tuple[Version, ...]
     absent: tuple[Version, ...]
+    readings: tuple[Reading, ...]
     proposes: int
+
+    def holds(self, positive: int, negated: int, inner: int) -> bool:
+        """Positive literals, negated ones and queries each see a set of changes of their own."""
+        return (
+            all(version.exists(positive) for version in self.present)
+            and not any(version.exists(negated) for version in self.absent)
+            and all(reading.count(inner) for reading in self.readings)
+        )
+
+    def queried(self) -> int:
+        """The changes that its queries could see."""
+        return union(v.needs | v.excludes for reading in self.readings for v in reading.members)
+
+    def mentions(self) -> int:
+        return union(v.needs | v.excludes for v in self.present + self.absent) | self.queried()
 
 
 @dataclass
@@ -70,12 +105,8 @@ class Instance:
     keeps: int
     cases: list[Case] = field(default_factory=list)
 
-    def holds(self, positive: int, negated: int) -> bool:
-        return any(
-            all(version.exists(positive) for version in case.present)
-            and not any(version.exists(negated) for version in case.absent)
-            for case in self.cases
-        )
+    def holds(self, positive: int, negated: int, inner: int) -> bool:
+        return any(case.holds(positive, negated, inner) for case in self.cases)
 
 
 def bits(mask: int) -> Iterator[int]:
@@ -147,13 +178,14 @@ class Grounding:
             for action in rule.head:
                 columns |= {(action.alias, column) for column, _ in action.values}
                 columns |= {term for _, term in action.values if isinstance(term, Column)}
-            self.relevant |= {(rule.literal(alias).table, column) for alias, column in columns}
+            tables = {literal.alias: literal.table for literal in rule.literals()}
+            self.relevant |= {(tables[alias], c) for alias, c in columns if alias in tables}
         self.changes: dict[Change, int] = {}
         for table in self.tables.values():
             for row in range(len(table.rows)):
                 self.atom(Change("delete", table.name, row))
         for rule in problem.rules:
-            for literal in (literal for literal in rule.body if literal.negated):
+            for literal in (lit for lit in rule.body if lit.negated and not lit.stored):
                 own = next((a.values for a in rule.head if a.alias == literal.alias), ())
                 terms = [term for _, term in literal.match + own]
                 terms += [condition.right for condition in literal.conditions]
@@ -215,41 +247,78 @@ class Grounding:
             return 0, 0
         return self.atom(Change("insert", table.name, -1, tuple(row.items()))), 0
 
-    def candidates(self, literal: Literal) -> list[Version]:
+    def candidates(self, literal: Literal, *, stored: bool = False) -> list[Version]:
         versions = self.versions[literal.table]
-        if not literal.deleted:
+        if not (literal.deleted or literal.stored or stored):
             return versions
         return [version._replace(excludes=0) for version in versions if not version.needs]
+
+    def states(self, table: str, members: list[Version]) -> Iterator[int]:
+        """Each way to change the rows of these versions, or to leave them alone."""
+        choices = []
+        for row in {version.row for version in members if version.needs | version.excludes}:
+            absent = self.changes[Change("delete", table, row)] if row >= 0 else 0
+            choices.append([absent, *(v.needs for v in self.versions[table] if v.row == row)])
+        if prod(map(len, choices)) > 300:
+            raise TooLarge
+        return (union(iter(state)) for state in product(*choices))
+
+    def readings(self, query: Query, chosen: dict[str, Version]) -> list[Reading]:
+        """Each row that the query can give while the chosen versions exist."""
+        scope = {alias: version.values for alias, version in chosen.items()}
+        versions = self.candidates(query.rows, stored=query.stored) if query.rows else []
+        members = [version for version in versions if query.reads(version.values, scope)]
+        seen = union(version.needs | version.excludes for version in members)
+
+        found: dict[Values, Reading] = {}
+        for state in self.states(query.rows.table if query.rows else "", members):
+            if not all(
+                version.exists(state | version.needs & ~seen) for version in chosen.values()
+            ):
+                continue
+            for row in query.results([v.values for v in members if v.exists(state)], scope):
+                reading = found.setdefault(tuple(row.items()), Reading(query, scope, members, row))
+                reading.witnesses.append(state)
+        return list(found.values())
+
+    def joins(self, rule: Rule) -> Iterator[tuple[dict[str, Version], tuple[Reading, ...]]]:
+        """Each way to give the positive literals matching versions, and the queries rows."""
+        positive = [literal for literal in rule.body if not literal.negated]
+        for present in product(*map(self.candidates, positive)):
+            chosen = {lit.alias: version for lit, version in zip(positive, present, strict=True)}
+            scope = {alias: version.values for alias, version in chosen.items()}
+            clash = union(v.needs for v in present) & union(v.excludes for v in present)
+            if not clash and all(lit.matches(scope[lit.alias], scope) for lit in positive):
+                for readings in product(*(self.readings(query, chosen) for query in rule.queries)):
+                    yield chosen, readings
 
     def ground(self, rule: Rule) -> list[Instance]:
         positive = [literal for literal in rule.body if not literal.negated]
         negated = [literal for literal in rule.body if literal.negated]
         instances: dict[object, Instance] = {}
-        for present in product(*map(self.candidates, positive)):
-            chosen = {lit.alias: version for lit, version in zip(positive, present, strict=True)}
+        for chosen, readings in self.joins(rule):
+            present = tuple(chosen.values())
             scope = {alias: version.values for alias, version in chosen.items()}
-            if (
-                union(v.needs for v in present) & union(v.excludes for v in present)
-                or not all(literal.matches(scope[literal.alias], scope) for literal in positive)
-                or not all(condition.holds(scope) for condition in rule.conditions)
-                or any(evaluate(term, scope) is None for lit in negated for _, term in lit.match)
-            ):
+            scope |= {reading.query.alias: reading.row for reading in readings}
+            if not rule.admits(scope):
                 continue
             blocking = {
-                lit.alias: [v for v in self.versions[lit.table] if lit.matches(v.values, scope)]
+                lit.alias: [v for v in self.candidates(lit) if lit.matches(v.values, scope)]
                 for lit in negated
             }
+            if any(blocking[literal.alias] for literal in negated if literal.stored):
+                continue
             for literal in (literal for literal in positive if literal.deleted):
                 parent = chosen[literal.alias]
                 deletion = self.changes[Change("delete", literal.table, parent.row)]
                 blocking[literal.alias] = [parent._replace(excludes=deletion)]
             named = {action.alias for action in rule.head}
-            offers = [self.offer(rule, action, chosen) for action in rule.head]
+            offers = [self.offer(rule, action, chosen, scope) for action in rule.head]
             does, keeps = union(d for d, _ in offers), union(k for _, k in offers)
             proposes = does | union(
                 self.propose(literal, (), scope)[0]
                 for literal in negated
-                if literal.alias not in named and rule in self.problem.rules
+                if literal.alias not in named and not literal.stored and rule in self.problem.rules
             )
             if rule.revision:
                 inside = [v for alias, v in chosen.items() if alias not in named]
@@ -262,13 +331,14 @@ class Grounding:
             identity = (tuple(version.row for version in present), does, keeps)
             instance = instances.setdefault(identity, Instance(rule.name, does, keeps))
             absent = tuple(version for versions in blocking.values() for version in versions)
-            instance.cases.append(Case(present, absent, proposes))
+            instance.cases.append(Case(present, absent, readings, proposes))
         return list(instances.values())
 
-    def offer(self, rule: Rule, action: Action, chosen: dict[str, Version]) -> tuple[int, int]:
+    def offer(
+        self, rule: Rule, action: Action, chosen: dict[str, Version], scope: dict[str, Row]
+    ) -> tuple[int, int]:
         """What an action does, and what it asks to leave undone."""
         literal = rule.literal(action.alias)
-        scope = {alias: version.values for alias, version in chosen.items()}
         if action.op == "insert":
             return self.propose(literal, action.values, scope)
         version = chosen[action.alias]
@@ -302,10 +372,15 @@ class Grounding:
         }
 
     def violations(self) -> Counter[str]:
-        return Counter(instance.rule for instance in self.instances if instance.holds(0, 0))
+        """The rows of each rule's join."""
+        rows = Counter[str]()
+        for instance in self.instances:
+            for case in (case for case in instance.cases if case.holds(0, 0, 0)):
+                rows[instance.rule] += prod(reading.count(0) for reading in case.readings)
+        return rows
 
     def violated(self, changes: int) -> Instance | None:
-        return next((i for i in self.instances if i.holds(changes, changes)), None)
+        return next((i for i in self.instances if i.holds(changes, changes, changes)), None)
 
     def weak(self, changes: int) -> bool:
         clash = any(self.clashes[bit] & changes for bit in bits(changes))
@@ -328,8 +403,7 @@ class Grounding:
                 if instance is None:
                     found.append(changes)
                     continue
-                versions = (v for case in instance.cases for v in case.present + case.absent)
-                for bit in bits(union(v.needs | v.excludes for v in versions) & ~changes):
+                for bit in bits(union(case.mentions() for case in instance.cases) & ~changes):
                     if not self.clashes[bit] & changes:
                         following.add(changes | bit)
             level = following
@@ -344,7 +418,7 @@ class Grounding:
         deletions, insertions = self.kinds
         positive = changes & ~(does & ~insertions) | keeps & insertions
         negated = changes & ~(does & ~deletions) | keeps & deletions
-        return instance.holds(positive, negated)
+        return instance.holds(positive, negated, changes & ~does | keeps)
 
     def founded(self, changes: int) -> bool:
         supported = union(
@@ -400,22 +474,37 @@ class Grounding:
             for case in cases:
                 if not union(v.needs for v in case.present) & ~usable:
                     usable |= case.proposes & updates
-                if all(v.needs & reached == v.needs for v in case.present) and all(
-                    v.needs or v.excludes & reached for v in case.absent
+                if (
+                    all(v.needs & reached == v.needs for v in case.present)
+                    and all(v.needs or v.excludes & reached for v in case.absent)
+                    and all(any(not w & ~reached for w in r.witnesses) for r in case.readings)
                 ):
                     usable |= case.proposes
                     reached |= usable & union(v.excludes for v in case.present)
                     reached |= usable & union(v.needs for v in case.absent)
+                    reached |= usable & case.queried()
         return reached
 
     def cost(self, changes: int) -> int:
-        total = 0
-        for change in self.listed(changes):
-            base, column = self.problem.costs.get((change.op, change.table), (1, ""))
-            stored = self.tables[change.table].rows
-            row = dict(change.values) if change.op == "insert" else stored[change.row]
-            total += base + (row.get(column) or 0)
-        return total
+        return sum(map(self.price, self.listed(changes)))
+
+    def price(self, change: Change) -> int:
+        values = dict(change.values)
+        for (table, column), base in self.problem.update_costs.items():
+            if change.op == "update" and change.table == table and column in values:
+                return base + (values[column] or 0) ** 2
+
+        base, column = self.problem.costs.get((change.op, change.table), (1, ""))
+        row = values if change.op == "insert" else self.tables[change.table].rows[change.row]
+        return base + (row.get(column) or 0)
+
+    def broken_after(self, changes: int) -> bool:
+        """Whether a rule is violated once the changed tables are the stored ones."""
+        tables = {
+            name: [version.values for version in versions if version.exists(changes)]
+            for name, versions in self.versions.items()
+        }
+        return any(True for rule in self.problem.rules for _ in rule.violations(tables))
 
     def rows_after(self, name: str, changes: int) -> list[tuple[Value, ...]]:
         columns = self.tables[name].columns

@@ -103,7 +103,7 @@ class Generator(Random):
         """Some of the actions that could fix the rule."""
         positive = [literal for literal in rule.body if not literal.negated]
         actions = []
-        for literal in rule.body:
+        for literal in (literal for literal in rule.body if not literal.stored):
             table = self.tables[literal.table]
             if literal.negated:
                 free = [column for column in table.columns if column not in dict(literal.match)]
@@ -175,13 +175,19 @@ class Generator(Random):
     def problem(self) -> Problem:
         if self.family in ("native", "keys") or self.family == "groups" and self.chance(0.25):
             self.constrain()
+        return self.around(self.rules())
+
+    def rules(self) -> list[Rule]:
         special = {"groups": self.group_rule, "keys": self.key_rule}.get(self.family)
         rules = [
             (special if special and (not n or self.chance(0.5)) else self.rule)(f"r{n}")
             for n in range(self.randint(1, 3 if special or self.updates else 4))
         ]
         self.shuffle(rules)
-        used = sorted({literal.table for rule in rules for literal in rule.body})
+        return rules
+
+    def around(self, rules: list[Rule]) -> Problem:
+        used = sorted({literal.table for rule in rules for literal in rule.literals()})
         costs = {
             (op, name): (self.randint(1, 3), self.choice(self.tables[name].columns))
             for op in ("delete", "insert")

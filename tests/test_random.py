@@ -15,10 +15,13 @@ from psycopg.types.json import Jsonb
 
 from naive import MINIMAL, WEAK, Change, Grounding, TooLarge, bits
 from naive_problems import FAMILIES, Generator
+from naive_queries import QUERY_FAMILIES, QueryGenerator
 from naive_rules import Column, Problem, Rule
 from servers import Connection, seeds
 
 SEEDS = seeds(30)
+# The semantics that every rule set with queries has.
+HEADED = MINIMAL[:3]
 MOST_CHANGES_FOR_WEAK = 9
 COPIES = 300
 Json = dict[str, Any]
@@ -27,11 +30,11 @@ Labels = tuple[str, ...]
 
 def draw(family: str, seed: int) -> Grounding:
     """A problem that brute force can solve, and seldom one without violations."""
-    attempt = 0
+    generator, attempt = QueryGenerator if family in QUERY_FAMILIES else Generator, 0
     while True:
         attempt += 1
         try:
-            grounding = Grounding(Generator(family, seed * 1000 + attempt).problem())
+            grounding = Grounding(generator(family, seed * 1000 + attempt).problem())
             if (grounding.violations() or seed % 25 == 0) and len(grounding.minimal) <= 200:
                 return grounding
         except TooLarge:
@@ -42,6 +45,8 @@ class Comparison:
     def __init__(self, db: Connection, oracle: Grounding, seed: int) -> None:
         self.db, self.oracle, self.tables = db, oracle, oracle.tables
         self.random = Random(seed)
+        rules = oracle.problem.rules
+        self.plain = not any(r.queries or any(lit.stored for lit in r.body) for r in rules)
 
     def action(self, change: Change) -> Json:
         table = self.tables[change.table]
@@ -105,7 +110,9 @@ class Comparison:
         )
         assert whole == Counter(map(self.labels, repairs)), f"{semantics}: conflicts"
         total = sum(violations for violations, _, _ in rows)
-        assert total == self.oracle.violations().total(), f"{semantics}: violations in conflicts"
+        # Several rows of a join can be one instance.
+        instances = sum(instance.holds(0, 0, 0) for instance in self.oracle.instances)
+        assert instances <= total <= self.oracle.violations().total(), f"{semantics}: violations"
         for _, options, problem in rows:
             assert bool(options) != bool(problem), f"{semantics}: problem"
             for part in options[:1]:
@@ -123,6 +130,8 @@ class Comparison:
 
     def verdicts(self, repair: Json, changes: int) -> None:
         for semantics, holds, reason in self.db.rows("SELECT * FROM aic_check(%s)", Jsonb(repair)):
+            if not self.plain and semantics not in HEADED:
+                continue
             wanted = self.oracle.holds(semantics, changes)
             assert holds == wanted, f"check as {semantics}: {reason}: {self.labels(repair)}"
             assert holds or reason
@@ -157,6 +166,11 @@ class Comparison:
         for style in ("text", "json", "dot"):
             lines = self.db.column("SELECT aic_explain(%s, %s)", Jsonb(repair), style)
             assert lines or not changes
+        if self.oracle.broken_after(changes):
+            with self.db.transaction(force_rollback=True):
+                self.db.fails("55000", "SELECT aic_apply(%s)", Jsonb(repair))
+            return
+
         step = "apply"
         try:
             with self.db.transaction(force_rollback=True):
@@ -195,7 +209,7 @@ class Comparison:
         named = {literal.table for rule in self.oracle.problem.rules for literal in rule.body}
         small = len(self.oracle.changes) <= MOST_CHANGES_FOR_WEAK and named == self.tables.keys()
         order, tried = {}, set()
-        for semantics in MINIMAL + (WEAK if small else ()):
+        for semantics in MINIMAL + WEAK * small if self.plain else HEADED:
             pairs = self.listing(semantics)
             order[semantics] = [self.labels(repair) for repair, _ in pairs]
             if semantics in MINIMAL:
@@ -208,9 +222,11 @@ class Comparison:
                     self.verdicts(repair, changes)
                     self.applying(repair, changes)
         strictest = self.db.column("SELECT aic_repairs('s', 'strictest', NULL)")
-        wanted = next((order[semantics] for semantics in MINIMAL if order[semantics]), [])
-        assert list(map(self.labels, strictest)) == wanted, "strictest"
-        self.near_misses()
+        wanted = next((order[name] for name in MINIMAL if order.get(name)), [])
+        if self.plain or wanted:
+            assert list(map(self.labels, strictest)) == wanted, "strictest"
+        if self.plain:
+            self.near_misses()
         return order
 
 
