@@ -53,10 +53,10 @@ class Result:
             for key, contender in contenders.items():
                 self.add(key, contender())
 
-    def ms(self, key: str) -> str:
+    def ms(self, key: str, digits: int = 1) -> str:
         if key not in self.samples:
             return ""
-        return f"{'>' * (key in self.timed_out)}{median(self.samples[key]) * 1000:,.1f}"
+        return f"{'>' * (key in self.timed_out)}{median(self.samples[key]) * 1000:,.{digits}f}"
 
     def ratio(self, top: str, bottom: str) -> str:
         if top not in self.samples or bottom not in self.samples:
@@ -124,7 +124,8 @@ def load(database: str, setup: Path, rows: int, seed: int) -> list[str]:
     """Makes the tables, leaves no maintenance to start during a measurement, and names them."""
     psql(database, setup, "-v", f"rows={rows}", "-v", f"seed={seed}")
     with connect(database) as db:
-        tables = [name for (name,) in db.execute("SELECT relname FROM pg_stat_user_tables")]
+        plain = "SELECT relname FROM pg_class WHERE relkind = 'r' AND oid >= 16384"
+        tables = [name for (name,) in db.execute(plain + " AND relpersistence <> 't'")]
         for table in tables:
             db.execute(f"ALTER TABLE {table} SET (autovacuum_enabled = off)")
         db.execute("VACUUM (FREEZE, ANALYZE)")

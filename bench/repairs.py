@@ -29,8 +29,23 @@ BASES = {
     "cascade_unindexed": "cascade",
     "updates": "orphans",
     "native": None,
+    "tenants": None,
+    "partitions": None,
+    "counters": None,
+    "quota": None,
+    "newest": "quota",
+    "merge": None,
+    "majority": None,
+    "chained": None,
+    "leads": None,
+    "caseless": None,
+    "bookings": None,
+    "cells": "hospital",
 }
 NAMES = list(BASES)
+OUTSIDE = ["hospital", "cells"]
+# Voting by majority, rule after rule, mends `hospital` by changing this many cells.
+CELLS_BY_VOTE = 475
 
 REPAIRS = f"SELECT aic_repairs('{RULE_SET}', 'justified', 1)"
 APPLY = f"SELECT aic_apply_best('{RULE_SET}')"
@@ -129,6 +144,22 @@ def time_clingo(database: str, workload: Workload, cost: int, limit: float, resu
     result.add("clingo", export + (answer.seconds if answer else limit))
 
 
+def check_apply(db: Connection, workload: Workload, tables: list[str], cost: int) -> None:
+    harness.define_rules(db, workload.path("rules.aic"))
+    expect("aic_audit finds violations", harness.audit(db) > 0, True)
+    expect("rows changed", rows_changed(db, workload, tables, APPLY), cost)
+
+
+def cost_of_cells(db: Connection, workload: Workload, tables: list[str]) -> int:
+    """No optimum is known, so the repair must leave no violation and be as good as voting."""
+    harness.define_rules(db, workload.path("cells.aic"))
+    rows_changed(db, workload, tables, APPLY)
+
+    cost: int = scalar(db, REPAIRS)["cost"]
+    expect(f"{cost} cells are at most {CELLS_BY_VOTE}", cost <= CELLS_BY_VOTE, True)
+    return cost
+
+
 def compare(workload: Workload, options: Options, result: Result) -> None:
     with (
         harness.scratch_database(result.name) as database,
@@ -137,27 +168,34 @@ def compare(workload: Workload, options: Options, result: Result) -> None:
         tables = harness.load(database, workload.path("setup.sql"), options.rows, options.seed)
         expect("find.sql finds violations", find(db, workload)[1] > 0, True)
         contenders = {"find": lambda: find(db, workload)[0]}
-        if fix := workload.text("prelude.sql") + workload.text("fix.sql"):
-            cost = rows_changed(db, workload, tables, fix)
+        fix = workload.text("prelude.sql") + workload.text("fix.sql")
+        if fix:
             contenders["fix"] = partial(time_change, db, fix)
+
+        if result.name == "cells":
+            cost = cost_of_cells(db, workload, tables)
+        elif fix:
+            cost = rows_changed(db, workload, tables, fix)
         else:
             cost = int(workload.text("expected_cost"))
         result.notes["cost"] = str(cost)
+
         if not options.baselines:
-            harness.define_rules(db, workload.path("rules.aic"))
-            expect("aic_audit finds violations", harness.audit(db) > 0, True)
-            expect("rows changed", rows_changed(db, workload, tables, APPLY), cost)
+            if result.name != "cells":
+                check_apply(db, workload, tables, cost)
             result.notes["MiB"] = memory_growth(database, options.time_limit)
             contenders["repairs"] = partial(time_repairs, db, cost, result)
             contenders["apply"] = partial(time_change, db, APPLY)
         result.alternate(contenders, options.repeat)
-        if options.clingo:
+        if options.clingo and workload.text("repair.lp") and result.name != "cells":
             time_clingo(database, workload, cost, options.time_limit, result)
 
 
 def measure(name: str, options: Options) -> list[Result]:
+    if name == "cells" and options.baselines:
+        return []
     result = Result(name)
-    home = options.outside / "bench" if name == "hospital" else WORKLOADS
+    home = options.outside / "bench" if name in OUTSIDE else WORKLOADS
     workload = Workload([home / folder for folder in (name, BASES[name]) if folder])
     if not workload.path("setup.sql").exists():
         result.notes["check"] = "no data"

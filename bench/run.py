@@ -13,12 +13,14 @@ from pathlib import Path
 import commits
 import harness
 import programs
+import ratios
 import repairs
 from harness import Options, Result
 
 SUITES = [
     (repairs.NAMES, repairs.measure, repairs.table),
     (programs.NAMES, programs.measure, programs.table),
+    (ratios.NAMES, ratios.measure, ratios.table),
     (commits.NAMES, commits.measure, commits.table),
 ]
 NAMES = [name for names, _, _ in SUITES for name in names]
