@@ -117,7 +117,10 @@ impl Parser<'_> {
 
     /// Whether parentheses start here that hold the arguments of a function of that name.
     fn at_arguments_of(&mut self, name: &TableName) -> bool {
-        if !self.token.is("(") || self.at_match() {
+        // SQL would take these words for brackets, so the call's span would not be balanced.
+        let first = name.schema.as_ref().unwrap_or(&name.name).span.of(self.source);
+        let is_bracket = ["case", "end"].iter().any(|word| first.eq_ignore_ascii_case(word));
+        if is_bracket || !self.token.is("(") || self.at_match() {
             return false;
         }
 

@@ -162,6 +162,7 @@ fn mistakes_say_what_to_write() {
         (Syntax, "t, (SELECT 1) ▸WHERE true", "needs an alias"),
         (Syntax, "▸(t, u)", "SELECT in parentheses"),
         (Syntax, "(SELECT 1▸; SELECT 2) x", "Expected \")\""),
+        (Syntax, "case(▸1) x", "Expected column = value"),
         (Syntax, "(SELECT ▸$1) x", "parameter"),
         (Syntax, "(SELECT 1 AS a) x▸(a = 1)", "after WHERE"),
         (Syntax, "t a, t b => MERGE ▸INTO a", "MERGE b INTO a"),
