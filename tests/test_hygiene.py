@@ -113,40 +113,72 @@ def test_input_past_a_stated_limit(enforced_shop: Connection, call: str) -> None
     enforced_shop.fails("54000", f"SELECT {call}")
 
 
-@pytest.mark.parametrize("depth", [2000, 200_000])
-def test_deep_nesting_is_answered_or_refused(enforced_shop: Connection, depth: int) -> None:
+def answer_or_limit(db: Connection, depth: int, sql: str, expected: object) -> None:
+    """The last statement gives `expected`. Deep input may instead meet a limit."""
+    try:
+        cursor = db.execute(sql)
+    except psycopg.Error as error:
+        # The server's parser reports its own full stack as a syntax error.
+        is_parser_full = error.sqlstate == "42601" and "memory exhausted" in str(error)
+        if depth > SHALLOW and (error.sqlstate in ("54000", "54001") or is_parser_full):
+            return
+        raise
+    while cursor.nextset():
+        pass
+    assert cursor.fetchall() == [(expected,)]
+
+
+SHALLOW = 4
+DEPTHS = [SHALLOW, 2000, 200_000]
+
+
+@pytest.mark.parametrize("depth", DEPTHS)
+def test_a_deep_condition_is_answered_or_refused(enforced_shop: Connection, depth: int) -> None:
     db = enforced_shop
-    db.execute("CREATE TABLE docs (id int, doc jsonb); INSERT INTO docs VALUES (1, '1')")
+    db.execute("CREATE TABLE docs (id int); INSERT INTO docs VALUES (0), (1), (2)")
     shapes = [
-        ("(", "o.id = 1", ")"),
-        ("NOT ", "o.id = 1", ""),
-        ("o.id + ", "1 = 1", ""),
-        ("(o.id > 0 AND ", "true", ")"),
-        ("coalesce(", "o.id = 1", ")"),
-        ("CASE WHEN o.id > 0 THEN ", "true", " END"),
-        ("/*", "", "*/"),
+        ("(", "o.id = 0", ")"),
+        ("NOT ", "o.id = 0", ""),
+        ("o.id + ", "0 = 0", ""),
+        ("(o.id < 1 AND ", "true", ")"),
+        ("coalesce(", "o.id = 0", ")"),
+        ("CASE WHEN o.id < 1 THEN ", "true", " END"),
     ]
-    rules = [f"'docs o WHERE ' || {nested(*shape, depth)} || ' => DELETE o'" for shape in shapes]
-    value = nested("[", "1", "]", depth)
-    head = """{"rule_set": "shop", "semantics": "weak", "actions": [{"op": "delete", """
-    document = f"""('{head}"table": "orders", "row": {{"id": ' || {value} || '}}}}]}}')::jsonb"""
-    calls = [
-        *(f"SELECT aic_define('s', {rule}); SELECT aic_repairs('s')" for rule in rules),
-        f"SELECT aic_solve('{{}}', {nested('p(', 'a', ')', depth)} || ' -> false.')",
-        *(f"SELECT aic_{name}({document})" for name in ("apply", "check", "explain", "actions")),
-        f"""UPDATE docs SET doc = ({value})::jsonb; SELECT aic_define('s', 'docs o => DELETE o');
-            SELECT aic_violations('s') IS NULL; SELECT aic_apply(aic_repairs('s'));
-            SELECT aic_undo(max(id)) FROM aic_log""",
-    ]
-    refusals = {}
-    for call in calls:
-        try:
-            db.execute(call)
-        except psycopg.Error as error:
-            refusals[call] = str(error.sqlstate)[:2]
-    assert set(refusals.values()) <= {"22", "42", "54", "55"}, refusals
+    conditions = [nested(*shape, depth) for shape in shapes]
+    conditions.append(nested("/*", " ", "*/ ", depth) + " || 'o.id = 0'")
+
+    for condition in conditions:
+        sql = f"""SELECT aic_define('s', 'docs o WHERE ' || {condition} || ' => DELETE o');
+                  SELECT a."row" FROM aic_repairs('s') r, aic_actions(r) a"""
+        answer_or_limit(db, depth, sql, {"id": 0})
+
     db.execute("DELETE FROM customers WHERE id = 1")
     assert db.ids() == [2, 20, 200]
+
+
+@pytest.mark.parametrize("depth", DEPTHS)
+def test_a_deep_value_is_answered_or_refused(db: Connection, depth: int) -> None:
+    db.execute("CREATE TABLE docs (doc jsonb); SELECT aic_define('s', 'docs o => DELETE o')")
+    value = f"({nested('[', '1', ']', depth)})::jsonb"
+    repair = "FROM aic_repairs('s') r"
+    questions = {
+        "SELECT count(*) FROM aic_violations('s')": 1,
+        f"""SELECT a."row" -> 'doc' = {value} {repair}, aic_actions(r) a""": True,
+        f"SELECT bool_and(c.holds) {repair}, aic_check(r) c": True,
+        f"SELECT bool_or(e LIKE '%docs%') {repair}, aic_explain(r) e": True,
+        f"""SELECT aic_apply(r) {repair}; SELECT aic_undo(max(id)) FROM aic_log;
+            SELECT doc = {value} FROM docs""": True,
+    }
+    for question, expected in questions.items():
+        sql = f"DELETE FROM docs; INSERT INTO docs VALUES ({value}); {question}"
+        answer_or_limit(db, depth, sql, expected)
+
+
+@pytest.mark.parametrize("depth", DEPTHS)
+def test_a_deep_atom_is_answered_or_refused(db: Connection, depth: int) -> None:
+    atom = nested("p(", "a", ")", depth)
+    sql = f"""SELECT aic_solve(ARRAY[a], a || ' -> -' || a || '.') FROM (SELECT {atom} a) atom"""
+    answer_or_limit(db, depth, sql, ["-" + "p(" * depth + "a" + ")" * depth])
 
 
 def test_rules_are_not_jit_compiled(enforced_shop: Connection) -> None:

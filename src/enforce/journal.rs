@@ -13,12 +13,14 @@ use crate::error::{Error, Result};
 use crate::pg::spill::Spill;
 use crate::pg::{Value, hooks, trigger};
 
+/// Where the values of some rows are.
 #[derive(Clone)]
 pub enum Store {
     Memory(Rc<[Value]>),
     File(Rc<Spill>, Range<u64>),
 }
 
+/// What is known of a write.
 #[derive(Clone)]
 pub enum Content {
     /// Rows that came to a table or left it, with the values of its kept columns.
@@ -27,6 +29,7 @@ pub enum Content {
     Everything,
 }
 
+/// One write to the tables of a set.
 #[derive(Clone)]
 pub struct Entry {
     pub set: Rc<str>,
@@ -78,10 +81,12 @@ impl Journal {
     }
 }
 
+/// Forgets everything.
 pub fn transaction_ended() {
     JOURNAL.take();
 }
 
+/// Takes back what this subtransaction and all later ones wrote, checked and queued.
 pub fn rolled_back(subtransaction: u32) {
     JOURNAL.with_borrow_mut(|journal| {
         let is_gone = |done_in: &mut u32| *done_in >= subtransaction;
@@ -119,10 +124,12 @@ pub fn before_commit() -> Result<()> {
     }
 }
 
+/// The memory that the entries take.
 pub fn bytes() -> usize {
     JOURNAL.with_borrow(|journal| journal.bytes)
 }
 
+/// Whether a set has writes that are not checked yet.
 pub fn is_open(set: &str) -> bool {
     JOURNAL.with_borrow(|journal| journal.open().any(|entry| *entry.set == *set))
 }
@@ -136,6 +143,7 @@ pub fn spill(values: &[Value]) -> Result<Store> {
     Ok(Store::File(file, range))
 }
 
+/// Whether the next check of a set reads its tables anyway.
 pub fn has_overflowed(set: &Set) -> bool {
     JOURNAL.with_borrow(|journal| journal.overflowed.iter().any(|name| **name == *set.name()))
 }

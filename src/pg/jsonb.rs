@@ -1,8 +1,11 @@
 //! Writes `jsonb` in its stored format, which no server version may change.
 //!
-//! Going through text or the server's builder would cost more than finding the repair.
+//! The server's builder holds a whole document as a tree, outside `aic.memory_limit`: 1,468 bytes for an action
+//! that is stored in 111. The bytes written here are the same as the builder's.
 
 use std::borrow::Cow;
+
+use smallvec::SmallVec;
 
 use super::{Value, text, types};
 use crate::error::{Error, Result};
@@ -24,6 +27,7 @@ mod kind {
     pub const MASK: u32 = 0x7000_0000;
 }
 
+/// A JSON value to be stored.
 #[derive(Clone)]
 pub enum Json<'a> {
     Null,
@@ -42,6 +46,7 @@ pub enum Json<'a> {
 }
 
 impl<'a> Json<'a> {
+    /// A string, borrowed or owned.
     pub fn string(text: impl Into<Cow<'a, str>>) -> Self {
         Self::String(text.into())
     }
@@ -49,6 +54,7 @@ impl<'a> Json<'a> {
     /// The `jsonb` value.
     pub fn store(&self) -> Result<Value> {
         let mut bytes = Vec::with_capacity(256);
+
         match self {
             Self::Stored(value) => return Ok(value.clone()),
             Self::Array(_) | Self::Object(_) => _ = self.write(&mut bytes)?,
@@ -73,28 +79,9 @@ impl<'a> Json<'a> {
             Self::Array(items) => {
                 container(bytes, ARRAY | items.len() as u32, items.len(), |index, bytes| items[index].write(bytes))?
             }
-            Self::Object(fields) => {
-                let mut sorted: smallvec::SmallVec<[_; 8]> =
-                    fields.iter().map(|(key, value)| (text::encode(key), value)).collect();
-                sorted.sort_unstable_by(|a, b| (a.0.len(), &a.0).cmp(&(b.0.len(), &b.0)));
-                container(bytes, OBJECT | sorted.len() as u32, 2 * sorted.len(), |index, bytes| {
-                    match sorted.get(index) {
-                        Some((key, _)) => Ok(string(bytes, key)),
-                        None => sorted[index - sorted.len()].1.write(bytes),
-                    }
-                })?
-            }
+            Self::Object(fields) => object(bytes, fields)?,
             Self::Stored(Value::Null) => kind::NULL,
-            Self::Stored(value) => {
-                value.require(types::JSONB);
-                let contents = value.contents();
-                let scalar = scalar_kind(value);
-                if matches!(scalar, None | Some(kind::NUMERIC)) {
-                    align(bytes);
-                }
-                bytes.extend(&contents[if scalar.is_some() { 8 } else { 0 }..]);
-                scalar.unwrap_or(kind::CONTAINER)
-            }
+            Self::Stored(value) => stored(bytes, value),
         })
     }
 }
@@ -121,6 +108,30 @@ fn scalar_kind(value: &Value) -> Option<u32> {
     (words.next()? & SCALAR != 0).then(|| words.next().map(|entry| entry & kind::MASK))?
 }
 
+/// All keys, the shorter first, and then their values.
+fn object(bytes: &mut Vec<u8>, fields: &[(Cow<str>, Json)]) -> Result<u32> {
+    let mut sorted: SmallVec<[_; 8]> = fields.iter().map(|(key, value)| (text::encode(key), value)).collect();
+    sorted.sort_unstable_by(|(left, _), (right, _)| (left.len(), left).cmp(&(right.len(), right)));
+
+    let count = sorted.len();
+    container(bytes, OBJECT | count as u32, 2 * count, |index, bytes| match sorted.get(index) {
+        Some((key, _)) => Ok(string(bytes, key)),
+        None => sorted[index - count].1.write(bytes),
+    })
+}
+
+/// Embeds a `jsonb`. A scalar is stored as an array of one, and loses that header and entry.
+fn stored(bytes: &mut Vec<u8>, value: &Value) -> u32 {
+    value.require(types::JSONB);
+    let scalar = scalar_kind(value);
+
+    if matches!(scalar, None | Some(kind::NUMERIC)) {
+        align(bytes);
+    }
+    bytes.extend(&value.contents()[if scalar.is_some() { 8 } else { 0 }..]);
+    scalar.unwrap_or(kind::CONTAINER)
+}
+
 fn align(bytes: &mut Vec<u8>) {
     bytes.resize(bytes.len().next_multiple_of(4), 0);
 }
@@ -139,17 +150,26 @@ fn numeric(bytes: &mut Vec<u8>, contents: &[u8]) -> u32 {
 
 /// A short `numeric`: a header with the sign and weight, then digits of base 10,000.
 fn integer(bytes: &mut Vec<u8>, number: i128) -> u32 {
-    let (mut rest, mut digits, mut count) = (number.unsigned_abs(), [0u16; 11], 0);
+    let mut words = [0u16; 11];
+    let mut first = words.len();
+    let mut rest = number.unsigned_abs();
+
     while rest > 0 {
-        let (high, low) = u64::try_from(rest)
-            .map_or((rest / 10_000, rest % 10_000), |rest| ((rest / 10_000).into(), (rest % 10_000).into()));
-        (digits[10 - count], rest, count) = (low as u16, high, count + 1);
+        // Dividing 128 bits is slow.
+        let high = u64::try_from(rest).map_or_else(|_| rest / 10_000, |rest| (rest / 10_000).into());
+        first -= 1;
+        words[first] = (rest - high * 10_000) as u16;
+        rest = high;
     }
-    let zeros = digits.iter().rev().take(count).take_while(|&&digit| digit == 0).count();
-    digits[10 - count] = 0x8000 | if number < 0 { 0x2000 } else { 0 } | (count as u16).saturating_sub(1);
-    numeric(bytes, digits.map(u16::to_ne_bytes)[10 - count..11 - zeros].as_flattened())
+
+    let digits = &words[first..];
+    let weight = (digits.len() as u16).saturating_sub(1);
+    let end = words.len() - digits.iter().rev().take_while(|&&digit| digit == 0).count();
+    words[first - 1] = 0x8000 | if number < 0 { 0x2000 } else { 0 } | weight;
+    numeric(bytes, words.map(u16::to_ne_bytes)[first - 1..end].as_flattened())
 }
 
+/// A header, an entry for each child with its kind and its length or end, and then the children.
 fn container(
     bytes: &mut Vec<u8>,
     header: u32,
@@ -163,11 +183,13 @@ fn container(
     if count > MAX_SIZE / 4 {
         return Err(too_large());
     }
+
     align(bytes);
     bytes.extend(header.to_ne_bytes());
     let entries = bytes.len();
     bytes.resize(entries + 4 * count, 0);
     let data = bytes.len();
+
     for index in 0..count {
         let start = bytes.len();
         let kind = child(index, bytes)?;
