@@ -1,0 +1,202 @@
+//! Finds columns that nearly determine others.
+//!
+//! A dependency must do far better than always guessing the most common value, or every column
+//! would determine one that is almost constant.
+
+use super::profile::Cells;
+use super::sample::Sample;
+use super::schema::{Family, Table};
+use super::wording::{self, number};
+use super::{Kind, Suggestion};
+use crate::error::Result;
+use crate::pg::query::Query;
+use crate::pg::session;
+
+/// The largest share of rows that may differ from their group.
+const MOST_ERRORS: f64 = 0.1;
+/// The largest share of the errors that guessing would make.
+const MOST_OF_CHANCE: f64 = 0.34;
+/// The fewest errors that a dependency must save over guessing.
+const FEWEST_SAVED: f64 = 8.0;
+const FEWEST_GROUPS: usize = 3;
+const MOST_OF_A_TABLE: usize = 100;
+/// Beyond this many pairs of rows in the groups, a rule compares each row with the majority instead.
+const MOST_PAIRS: i64 = 1_000_000;
+
+/// A column with those that it seems to determine.
+pub struct Determinant {
+    pub column: usize,
+    pub dependents: Vec<usize>,
+}
+
+/// The rows of a sample that share a value with another, by value.
+fn groups(cells: &Cells) -> Vec<Vec<usize>> {
+    let mut groups = vec![Vec::new(); cells.counts.len()];
+    for (row, value) in cells.rows.iter().enumerate() {
+        if let Some(value) = value.filter(|&value| cells.counts[value as usize] > 1) {
+            groups[value as usize].push(row);
+        }
+    }
+
+    groups.retain(|group| !group.is_empty());
+    groups
+}
+
+/// The errors of a dependency as a share of those of guessing, if it is good enough.
+fn error_ratio(groups: &[Vec<usize>], dependent: &Cells) -> Option<f64> {
+    let most_errors = MOST_ERRORS * groups.iter().map(Vec::len).sum::<usize>() as f64;
+    let mut in_group = vec![0u32; dependent.counts.len()];
+    let mut overall = in_group.clone();
+    let (mut errors, mut repeats) = (0.0, 0.0);
+
+    for group in groups {
+        let values = || group.iter().filter_map(|&row| dependent.rows[row]).map(|value| value as usize);
+        let (mut size, mut majority) = (0, 0);
+        for value in values() {
+            in_group[value] += 1;
+            overall[value] += 1;
+            size += 1;
+            majority = majority.max(in_group[value]);
+        }
+        values().for_each(|value| in_group[value] = 0);
+
+        errors += f64::from(size - majority);
+        repeats += f64::from(size.max(1) - 1);
+        if errors > most_errors {
+            return None;
+        }
+    }
+
+    let top_share = f64::from(*overall.iter().max()?) / f64::from(overall.iter().sum::<u32>().max(1));
+    let by_chance = repeats * (1.0 - top_share);
+    let is_good = errors <= MOST_ERRORS * repeats && errors <= MOST_OF_CHANCE * by_chance;
+    (is_good && by_chance - errors >= FEWEST_SAVED).then(|| errors / by_chance)
+}
+
+/// The dependencies that hold in a sample.
+pub fn screen(table: &Table, sample: &Sample) -> Vec<Determinant> {
+    let stored = || table.scalars().filter(|(_, column)| !column.is_generated && !column.words.marks_removal());
+    let mut found = Vec::new();
+
+    for (place, column) in stored() {
+        let is_name = column.can_identify() || column.family == Family::Label;
+        if !is_name || column.profile.is_nearly_unique() {
+            continue;
+        }
+
+        let groups = groups(&sample.columns[place]);
+        if groups.len() < FEWEST_GROUPS {
+            continue;
+        }
+        for (other, _) in stored().filter(|&(other, _)| other != place) {
+            session::check_interrupts();
+            found.extend(error_ratio(&groups, &sample.columns[other]).map(|ratio| (ratio, place, other)));
+        }
+    }
+
+    found.sort_by(|one, other| one.0.total_cmp(&other.0));
+    found.truncate(MOST_OF_A_TABLE);
+    found.sort_by_key(|&(_, place, other)| (place, other));
+
+    let determinant = |same: &[(f64, usize, usize)]| Determinant {
+        column: same[0].1,
+        dependents: same.iter().map(|found| found.2).collect(),
+    };
+    found.chunk_by(|one, other| one.1 == other.1).map(determinant).collect()
+}
+
+/// The exact figures of one dependency, over the rows that have both values.
+struct Figures {
+    rows: i64,
+    groups: i64,
+    /// The rows that differ from the most common value of their group.
+    errors: i64,
+    /// The ordered pairs of rows that share a group, and those of them that differ.
+    pairs: i64,
+    differing: i64,
+}
+
+/// Counts all dependencies of one column in one scan.
+fn count(table: &Table, determinant: &Determinant) -> Result<Vec<Figures>> {
+    let key = &table.columns[determinant.column].sql;
+    let numbered = || determinant.dependents.iter().enumerate();
+
+    let values: String = numbered().map(|(at, &place)| format!(", t.{} AS v{at}", table.columns[place].sql)).collect();
+    let grouping: String = numbered().map(|(at, _)| format!(", {}", at + 3)).collect();
+    let each = numbered().map(|(at, _)| {
+        format!(
+            "SELECT {at}::int8, sum(size)::int8, count(*), sum(size - majority)::int8,
+                    least(sum(size * size), 9e18)::int8, least(sum(size * size - alike), 9e18)::int8
+             FROM (SELECT sum(n) AS size, max(n) AS majority, sum(n * n) AS alike
+                   FROM (SELECT k, sum(n) AS n FROM combinations WHERE v{at} IS NOT NULL GROUP BY k, v{at}) cells
+                   GROUP BY k) groups"
+        )
+    });
+    let sql = format!(
+        "WITH combinations AS MATERIALIZED (
+             SELECT count(*) AS n, t.{key} AS k{values} FROM {} t WHERE t.{key} IS NOT NULL GROUP BY 2{grouping})
+         {} ORDER BY 1",
+        table.sql,
+        each.collect::<Vec<_>>().join(" UNION ALL "),
+    );
+
+    let mut all = Vec::new();
+    Query::read(&sql).each(|row| {
+        let [rows, groups, errors, pairs, differing] = [1, 2, 3, 4, 5].map(|at| row[at].int().unwrap_or(0));
+        all.push(Figures { rows, groups, errors, pairs, differing });
+        Ok(())
+    })?;
+    Ok(all)
+}
+
+/// A rule for a dependency, and its violations. The cheapest repair of either form sides with the majority.
+fn rule(table: &str, key: &str, value: &str, figures: &Figures) -> (String, i64) {
+    if figures.pairs <= MOST_PAIRS {
+        let body = format!("{table} a, {table}({key} = a.{key}) b WHERE a.{value} <> b.{value}");
+        return (format!("{body}\n  => UPDATE b SET {value} = a.{value}"), figures.differing);
+    }
+
+    let usual =
+        format!("SELECT t.{key} AS key, mode() WITHIN GROUP (ORDER BY t.{value}) AS value FROM {table} t GROUP BY 1");
+    let body =
+        format!("{table} a,\n  STORED ({usual}) usual\n  WHERE usual.key = a.{key} AND a.{value} <> usual.value");
+    (format!("{body}\n  => UPDATE a SET {value} = usual.value"), figures.errors)
+}
+
+/// Counts the dependencies of a column, and suggests those that hold in the whole table too.
+pub fn suggest(table: &Table, determinant: &Determinant) -> Result<Vec<Suggestion>> {
+    let key = &table.columns[determinant.column];
+    let mut suggestions = Vec::new();
+
+    for (&place, figures) in determinant.dependents.iter().zip(count(table, determinant)?) {
+        let Figures { rows, groups, errors, .. } = figures;
+        let error_share = errors as f64 / (rows - groups).max(1) as f64;
+        if error_share > MOST_ERRORS {
+            continue;
+        }
+
+        let value = &table.columns[place];
+        let (rule, violations) = rule(&table.sql, &key.sql, &value.sql, &figures);
+        let evidence = format!(
+            "{} rows of {} have the usual {} for their {}, in {} groups.",
+            wording::part(rows - errors, rows),
+            table.sql,
+            value.sql,
+            key.sql,
+            number(groups),
+        );
+
+        suggestions.push(Suggestion {
+            kind: Kind::Dependency,
+            table: table.oid,
+            columns: vec![key.name.clone(), value.name.clone()],
+            other: None,
+            violations,
+            confidence: (0.7 - 2.5 * error_share) * (1.0 - 1.0 / (groups as f64).sqrt() / 2.0),
+            evidence,
+            name: format!("{}_{}_determines_{}", table.name, key.name, value.name),
+            rule,
+        });
+    }
+    Ok(suggestions)
+}

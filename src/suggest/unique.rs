@@ -1,0 +1,187 @@
+//! Finds identifiers that are nearly unique.
+//!
+//! Of two rows that clash, the rule changes the one with the higher key, so each clash is one violation.
+
+use super::link::Link;
+use super::naming::Marker;
+use super::schema::{Column, Family, Table};
+use super::soft_delete::Mark;
+use super::wording::{self, number};
+use super::{Kind, Suggestion, figures};
+use crate::error::Result;
+
+/// Fewer values say nothing about uniqueness.
+const FEWEST_VALUES: i64 = 8;
+/// The largest share of rows that may repeat a value.
+const MOST_REPEATS: f64 = 0.06;
+
+/// The condition under which two rows of a table are duplicates.
+pub struct Merge<'a> {
+    pub table: &'a Table,
+    column: &'a Column,
+    ignores_case: bool,
+    skips_empty: bool,
+}
+
+impl Merge<'_> {
+    fn value(&self, alias: &str) -> String {
+        let value = format!("{alias}.{}", self.column.sql);
+        if self.ignores_case { format!("lower({value})") } else { value }
+    }
+
+    /// What a row must meet to count. Empty strings and deleted rows may repeat.
+    fn filters(&self, alias: &str) -> impl Iterator<Item = String> {
+        let filled = self.skips_empty.then(|| format!("{alias}.{} <> ''", self.column.sql));
+        filled.into_iter().chain(Mark::of(self.table).map(|mark| mark.is_live(alias)))
+    }
+
+    /// The condition that `b` repeats the earlier row `a`.
+    fn clash(&self) -> String {
+        let mut conditions = vec![format!("{} = {}", self.value("a"), self.value("b"))];
+        conditions.extend(self.filters("a").chain(self.filters("b")));
+        conditions.push(format!("{} < {}", order(self.table, "a"), order(self.table, "b")));
+        conditions.join(" AND ")
+    }
+
+    /// A query with one row, whose `key` is that of the row that the one with the key `value` is merged into, or NULL.
+    pub fn survivor(&self, key: &str, value: &str) -> String {
+        let table = &self.table.sql;
+        let first = format!("(array_agg(a.{key} ORDER BY {}))[1]", order(self.table, "a"));
+        format!("SELECT {first} AS key FROM {table} a, {table} b\n    WHERE b.{key} = {value} AND {}", self.clash())
+    }
+
+    /// The numbers of values, of distinct ones, and of pairs that clash.
+    fn count(&self) -> Result<[i64; 3]> {
+        let filters: String = self.filters("a").map(|filter| format!(" AND {filter}")).collect();
+        figures(&format!(
+            "SELECT sum(n)::int8, count(*), sum(n * (n - 1) / 2)::int8
+             FROM (SELECT count(*) AS n FROM {} a WHERE a.{} IS NOT NULL{filters} GROUP BY {}) groups",
+            self.table.sql,
+            self.column.sql,
+            self.value("a"),
+        ))
+    }
+}
+
+/// What orders the rows of a table: the primary key, or else where they are stored.
+pub fn order(table: &Table, alias: &str) -> String {
+    let mut names: Vec<&str> = table.primary_key().iter().map(|&place| table.columns[place].sql.as_str()).collect();
+    if names.is_empty() {
+        names = if table.has_parts { vec!["tableoid", "ctid"] } else { vec!["ctid"] };
+    }
+
+    let values: Vec<String> = names.iter().map(|name| format!("{alias}.{name}")).collect();
+    if let [only] = &values[..] { only.clone() } else { format!("({})", values.join(", ")) }
+}
+
+/// The gentlest way to end a clash in `cleared`, which may be an expression's.
+pub fn head(table: &Table, cleared: Option<&Column>, links: &[Link]) -> String {
+    let is_referred_to = links.iter().any(|link| link.parent.oid == table.oid) && !table.indexes.is_empty();
+
+    match cleared.filter(|column| column.can_be_cleared()) {
+        _ if is_referred_to => "MERGE b INTO a".into(),
+        Some(column) if column.is_checked => format!("UPDATE b SET {} = NULL | DELETE b", column.sql),
+        Some(column) => format!("UPDATE b SET {} = NULL", column.sql),
+        None => "DELETE b".into(),
+    }
+}
+
+fn holds_emails(column: &Column) -> bool {
+    let is_email =
+        |value: &str| value.split_once('@').is_some_and(|(_, host)| host.contains('.')) && !value.contains(' ');
+    column.profile.share(is_email) >= 0.9
+}
+
+/// How much a column looks like an identifier of its table's rows, if at all.
+fn looks(table: &Table, column: &Column) -> Option<f64> {
+    let length = column.profile.probes.first().map_or(0, |(value, _)| value.len());
+    let is_code = |value: &str| {
+        let is_spelt_so = value.bytes().all(|byte| byte.is_ascii_uppercase() || byte.is_ascii_digit() || byte == b'-');
+        is_spelt_so && value.len() == length && (5..=20).contains(&length)
+    };
+
+    if column.words.identifies(&table.words) || column.words.is_handle() || holds_emails(column) {
+        Some(0.9)
+    } else if matches!(column.words.marker, Marker::Pointer | Marker::Numbering) || column.family == Family::Uuid {
+        Some(0.7)
+    } else if column.family == Family::Text && column.profile.share(is_code) >= 0.95 {
+        Some(0.6)
+    } else {
+        None
+    }
+}
+
+/// Whether letter case seems to mean nothing in a column, as it does in a random token.
+fn may_ignore_case(column: &Column) -> bool {
+    let is_mixed = |value: &str| value.chars().skip(1).any(char::is_uppercase) && value.contains(char::is_lowercase);
+    let has_letters = column.profile.share(|value| value.contains(char::is_alphabetic)) > 0.0;
+
+    column.family == Family::Text && has_letters && (holds_emails(column) || column.profile.share(is_mixed) <= 0.2)
+}
+
+/// The columns of a table that are worth counting.
+pub fn candidates(table: &Table, links: &[Link]) -> Vec<usize> {
+    let is_candidate = |&(place, column): &(usize, &Column)| {
+        let refers = links.iter().any(|link| link.child.oid == table.oid && link.uses(place));
+        // An index that holds the column with others, or in part, already says how unique it is meant to be.
+        let is_settled = column.in_unique_expression
+            || table.primary_key().contains(&place)
+            || (table.is_in_unique_index(place) && !(table.is_key(place) && may_ignore_case(column)));
+
+        let is_identifier = column.can_identify() && looks(table, column).is_some();
+        is_identifier
+            && column.profile.is_nearly_unique()
+            && !refers
+            && !is_settled
+            && !table.is_declared_reference(place)
+    };
+    table.scalars().filter(is_candidate).map(|(place, _)| place).collect()
+}
+
+/// Counts a candidate. If its rule merges some rows, that comes with the suggestion.
+pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Option<(Suggestion, Option<Merge<'a>>)>> {
+    let column = &table.columns[place];
+    let has_empty = || figures(&format!("SELECT count(*) FROM {} a WHERE a.{} = ''", table.sql, column.sql));
+    let skips_empty = column.family == Family::Text && has_empty()? > [1];
+
+    let mut merge = Merge { table, column, ignores_case: may_ignore_case(column), skips_empty };
+    let [values, distinct, pairs] = merge.count()?;
+
+    let repeats = values - distinct;
+    let is_guaranteed = table.is_key(place) && repeats == 0;
+    if values < FEWEST_VALUES || is_guaranteed || repeats as f64 > (MOST_REPEATS * values as f64).max(1.0) {
+        return Ok(None);
+    }
+
+    // The plainer rule will do where case makes no difference, but addresses arrive in any case.
+    if merge.ignores_case && !holds_emails(column) {
+        merge.ignores_case = false;
+        merge.ignores_case = repeats > 0 && merge.count()?[2] < pairs;
+    }
+
+    let head = head(table, Some(column), links);
+    let manner = if merge.ignores_case { ", ignoring letter case" } else { "" };
+    let certainty = 1.0 - 1.0 / (values as f64).sqrt() - 3.0 * repeats as f64 / values as f64;
+    let rest = match repeats {
+        0 => String::new(),
+        1 => "; one repeats an earlier one".into(),
+        _ => format!("; {} repeat an earlier one", number(repeats)),
+    };
+
+    let suggestion = Suggestion {
+        kind: Kind::Unique,
+        table: table.oid,
+        columns: vec![column.name.clone()],
+        other: None,
+        violations: pairs,
+        confidence: looks(table, column).unwrap_or_default() * certainty.max(0.3),
+        evidence: format!(
+            "{} values of {} are distinct{manner}{rest}.",
+            wording::part(distinct, values),
+            table.label(place)
+        ),
+        name: format!("{}_{}_unique", table.name, column.name),
+        rule: format!("{0} a, {0} b WHERE {1}\n  => {head}", table.sql, merge.clash()),
+    };
+    Ok(Some((suggestion, (pairs > 0 && head.starts_with("MERGE")).then_some(merge))))
+}
