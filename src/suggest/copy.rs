@@ -11,7 +11,9 @@ use crate::error::Result;
 
 const TRIED_ROWS: usize = 400;
 const MOST_TRIALS: usize = 300;
-const MOST_ERRORS: f64 = 0.12;
+/// The largest share of rows that may differ. Other values than ids have good reasons to.
+const MOST_ERRORS: f64 = 0.05;
+const MOST_ERRORS_OF_IDS: f64 = 0.12;
 /// The largest share of the errors that guessing would make.
 const MOST_OF_CHANCE: f64 = 0.3;
 /// The fewest errors that a copy must save over guessing, with and without a like name.
@@ -55,7 +57,10 @@ fn is_copy(link: &Link, (place, source): (usize, usize), rows: i64, differing: i
     let by_chance = rows * (1.0 - own.profile.top_share);
     let fewest_saved = FEWEST_SAVED[usize::from(!own.words.resembles(&other.words))];
 
-    errors <= MOST_ERRORS * rows && errors <= MOST_OF_CHANCE * by_chance && by_chance - errors >= fewest_saved
+    let tolerance = if own.words.marker == Marker::Pointer { MOST_ERRORS_OF_IDS } else { MOST_ERRORS };
+    let is_rare = errors <= f64::max(tolerance * rows, f64::min(4.0, MOST_ERRORS_OF_IDS * rows));
+
+    is_rare && errors <= MOST_OF_CHANCE * by_chance && by_chance - errors >= fewest_saved
 }
 
 /// Whether a declared key holds both the link and the copy.

@@ -1,7 +1,8 @@
 //! Finds columns that nearly determine others.
 //!
 //! A dependency must do far better than always guessing the most common value, or every column
-//! would determine one that is almost constant.
+//! would determine one that is almost constant. And its exceptions must look like mistakes, which
+//! come one at a time: where several rows of a group agree on another value, they mean it.
 
 use super::profile::Cells;
 use super::sample::Sample;
@@ -18,6 +19,8 @@ const MOST_ERRORS: f64 = 0.1;
 const MOST_OF_CHANCE: f64 = 0.34;
 /// The fewest errors that a dependency must save over guessing.
 const FEWEST_SAVED: f64 = 8.0;
+/// From this many errors on, their pattern is judged.
+const TELLING_ERRORS: f64 = 8.0;
 const FEWEST_GROUPS: usize = 3;
 const MOST_OF_A_TABLE: usize = 100;
 /// Beyond this many pairs of rows in the groups, a rule compares each row with the majority instead.
@@ -47,7 +50,7 @@ fn error_ratio(groups: &[Vec<usize>], dependent: &Cells) -> Option<f64> {
     let most_errors = MOST_ERRORS * groups.iter().map(Vec::len).sum::<usize>() as f64;
     let mut in_group = vec![0u32; dependent.counts.len()];
     let mut overall = in_group.clone();
-    let (mut errors, mut repeats) = (0.0, 0.0);
+    let (mut errors, mut deliberate, mut repeats) = (0.0, 0.0, 0.0);
 
     for group in groups {
         let values = || group.iter().filter_map(|&row| dependent.rows[row]).map(|value| value as usize);
@@ -58,7 +61,11 @@ fn error_ratio(groups: &[Vec<usize>], dependent: &Cells) -> Option<f64> {
             size += 1;
             majority = majority.max(in_group[value]);
         }
-        values().for_each(|value| in_group[value] = 0);
+
+        let is_faction = |count: u32| count >= 2 && 10 * count >= size;
+        let in_factions: u32 =
+            values().map(|value| std::mem::take(&mut in_group[value])).filter(|&count| is_faction(count)).sum();
+        deliberate += f64::from(in_factions.saturating_sub(majority));
 
         errors += f64::from(size - majority);
         repeats += f64::from(size.max(1) - 1);
@@ -70,7 +77,9 @@ fn error_ratio(groups: &[Vec<usize>], dependent: &Cells) -> Option<f64> {
     let top_share = f64::from(*overall.iter().max()?) / f64::from(overall.iter().sum::<u32>().max(1));
     let by_chance = repeats * (1.0 - top_share);
     let is_good = errors <= MOST_ERRORS * repeats && errors <= MOST_OF_CHANCE * by_chance;
-    (is_good && by_chance - errors >= FEWEST_SAVED).then(|| errors / by_chance)
+    let is_tendency = errors >= TELLING_ERRORS && deliberate > 0.4 * errors;
+
+    (is_good && !is_tendency && by_chance - errors >= FEWEST_SAVED).then(|| errors / by_chance)
 }
 
 /// The dependencies that hold in a sample.

@@ -95,7 +95,7 @@ pub fn suggest(schemas: &[String]) -> Result<Vec<Suggestion>> {
     let mut found = Vec::new();
     let copies = along_links(&mut links, &mut found, &mut progress);
     references_and_keys(&tables, &links, &mut found, &mut progress);
-    dependencies(&tables, determinants, &copies, &mut found, &mut progress);
+    dependencies(&tables, &links, determinants, &copies, &mut found, &mut progress);
 
     found.sort_by(|one, other| {
         let by_confidence = other.confidence.total_cmp(&one.confidence);
@@ -234,9 +234,10 @@ fn references_and_keys(tables: &[Table], links: &[Link], found: &mut Vec<Suggest
     );
 }
 
-/// Counts the dependencies, less those that follow from a copy.
+/// Counts the dependencies, less those that links explain.
 fn dependencies(
     tables: &[Table],
+    links: &[Link],
     mut determinants: Vec<(usize, Determinant)>,
     copies: &[(u32, usize, usize)],
     found: &mut Vec<Suggestion>,
@@ -248,7 +249,13 @@ fn dependencies(
         let is_source = copies.iter().any(|copy| (copy.0, copy.1) == (tables[*table].oid, determinant.column));
         let follows_copy = is_copy(determinant.column);
 
-        determinant.dependents.retain(|&column| !follows_copy && !(is_source && is_copy(column)));
+        // Rows that share one parent tend to share others, and that is no rule.
+        let refers = |column: usize| links.iter().any(|link| link.child.oid == tables[*table].oid && link.uses(column));
+        let from_link = refers(determinant.column);
+
+        determinant
+            .dependents
+            .retain(|&column| !(follows_copy || is_source && is_copy(column) || from_link && refers(column)));
     }
     determinants.retain(|(_, determinant)| !determinant.dependents.is_empty());
 

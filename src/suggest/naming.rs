@@ -15,6 +15,8 @@ const PERSONAL: &[&str] = &["email", "username", "login", "password", "firstname
 const REMOVALS: &[&str] =
     &["deleted", "removed", "discarded", "trashed", "archived", "destroyed", "delete", "deletion"];
 const FLAG_WORDS: &[&str] = &["is", "was", "soft", "at", "on", "date", "time", "ts", "timestamp", "flag", "utc"];
+/// Codes that neighbours share.
+const PLACES: &[&str] = &["postal", "postcode", "zip"];
 const TOTALS: &[&str] = &["count", "cnt", "total", "sum", "num", "n"];
 
 /// The least [`affinity`] at which a name is evidence enough, given that the values fit.
@@ -176,6 +178,11 @@ impl Name {
     /// Whether it names something like an email address or a slug.
     pub fn is_handle(&self) -> bool {
         HANDLES.iter().any(|handle| self.whole.ends_with(handle))
+    }
+
+    /// Whether it names the code of a place.
+    pub fn is_place(&self) -> bool {
+        PLACES.iter().any(|word| self.whole.contains(word))
     }
 
     /// Whether it suggests that the rows of its table are people.

@@ -102,6 +102,8 @@ fn looks(table: &Table, column: &Column) -> Option<f64> {
 
     if column.words.identifies(&table.words) || column.words.is_handle() || holds_emails(column) {
         Some(0.9)
+    } else if column.words.is_place() {
+        None
     } else if matches!(column.words.marker, Marker::Pointer | Marker::Numbering) || column.family == Family::Uuid {
         Some(0.7)
     } else if column.family == Family::Text && column.profile.share(is_code) >= 0.95 {
@@ -117,6 +119,14 @@ fn may_ignore_case(column: &Column) -> bool {
     let has_letters = column.profile.share(|value| value.contains(char::is_alphabetic)) > 0.0;
 
     column.family == Family::Text && has_letters && (holds_emails(column) || column.profile.share(is_mixed) <= 0.2)
+}
+
+/// Whether as many random numbers in a column's range would clash about as often.
+fn collides_by_chance(column: &Column, values: i64, pairs: i64) -> bool {
+    column.profile.range.is_some_and(|(least, greatest)| {
+        let expected = (values as f64).powi(2) / 2.0 / (greatest as f64 - least as f64 + 1.0);
+        expected > 0.5 && (expected / 3.0..3.0 * expected).contains(&(pairs as f64))
+    })
 }
 
 /// The columns of a table that are worth counting.
@@ -149,7 +159,9 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
 
     let repeats = values - distinct;
     let is_guaranteed = table.is_key(place) && repeats == 0;
-    if values < FEWEST_VALUES || is_guaranteed || repeats as f64 > (MOST_REPEATS * values as f64).max(1.0) {
+    let is_chance = collides_by_chance(column, values, pairs) && !column.words.identifies(&table.words);
+    if values < FEWEST_VALUES || is_guaranteed || is_chance || repeats as f64 > (MOST_REPEATS * values as f64).max(1.0)
+    {
         return Ok(None);
     }
 

@@ -1,13 +1,13 @@
 //! Figures and names in sentences.
 
 use super::schema::Table;
-pub use crate::report::numbers::{number, percent};
+pub use crate::report::numbers::number;
 
-/// `All 1,000`, or `997 of 1,000 (99.7%)`.
+/// `All 1,000`, or `997 of 1,000`.
 pub fn part(some: i64, all: i64) -> String {
     match some == all {
         true => format!("All {}", number(all)),
-        false => format!("{} of {} ({})", number(some), number(all), percent(some, all)),
+        false => format!("{} of {}", number(some), number(all)),
     }
 }
 
