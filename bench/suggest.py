@@ -27,8 +27,19 @@ SUGGESTED = """
     SELECT "table"::text, ARRAY(SELECT unnest(columns)::text ORDER BY 1), other::text
     FROM aic_suggest(ARRAY(SELECT nspname FROM pg_namespace)) WHERE kind = 'reference'"""
 
-WORDS = "amber birch cedar delta ember flint grove heath inlet juniper".split()
-NOUNS = "account batch claim device entry folder grant invoice journal ticket".split()
+WORDS = ["amber", "birch", "cedar", "delta", "ember", "flint", "grove", "heath", "inlet", "juniper"]
+NOUNS = [
+    "account",
+    "batch",
+    "claim",
+    "device",
+    "entry",
+    "folder",
+    "grant",
+    "invoice",
+    "journal",
+    "ticket",
+]
 
 
 @contextmanager

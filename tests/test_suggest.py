@@ -25,7 +25,7 @@ def db(db: Connection) -> Connection:
 
 def found(db: Connection, kind: str) -> dict[str, int]:
     """The violations of each suggestion of a kind."""
-    suggestions = dict(db.rows(LISTING, kind))
+    suggestions: dict[str, int] = dict(db.rows(LISTING, kind))
     assert db.notices == []
     return suggestions
 

@@ -26,3 +26,8 @@ pub fn percent(some: i64, all: i64) -> String {
         format!("{}%", format!("{share:.1}").trim_end_matches(".0"))
     }
 }
+
+/// `1 row`, or `1,200 rows`.
+pub fn counted(count: i64, noun: &str) -> String {
+    format!("{} {noun}{}", number(count), if count == 1 { "" } else { "s" })
+}
