@@ -11,9 +11,13 @@ mod enforce;
 mod error;
 mod follow;
 mod ground;
+mod ids;
+mod ir;
 mod pg;
+mod plan;
 mod repair;
 mod report;
+mod scan;
 mod settings;
 mod suggest;
 

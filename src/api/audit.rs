@@ -1,32 +1,22 @@
 //! Counting and listing violations, by plain queries.
 
 use crate::bind::cache;
-use crate::bind::{Rule, Set, within_rule};
 use crate::budget::Budget;
 use crate::error::Result;
-use crate::ground::{Grounder, sql};
-use crate::pg::call::{Call, export};
-use crate::pg::query::Query;
+use crate::ground::Grounder;
+use crate::ids::LiteralId;
+use crate::ir::{Rule, within_rule};
+use crate::pg::call::{Call, Rows, export};
 use crate::pg::{Value, names, session};
+use crate::plan::sql::{self, Writer};
 use crate::repair::{self, review};
+use crate::scan::{self, Scanner};
 
 export! {
     aic_audit => audit,
     aic_violations => violations,
     aic_queries => queries,
     aic_ground => ground,
-}
-
-const COUNT: &str = "pg_catalog.count(*)";
-
-/// Runs `work` for each written rule, as the set's owner.
-fn each_rule(set: &Set, mut work: impl FnMut(&Rule) -> Result<()>) -> Result<()> {
-    set.run(|| {
-        set.written().try_for_each(|(_, rule)| {
-            let _shardwise = sql::shardwise(set, rule);
-            within_rule(&rule.name, || work(rule))
-        })
-    })
 }
 
 pub fn audit(call: &Call) -> Result<Value> {
@@ -40,55 +30,60 @@ pub fn audit(call: &Call) -> Result<Value> {
     };
     let names = call.optional(0).text().map_or_else(all, |name| Ok(vec![name]))?;
     call.rows(|rows| {
-        names.iter().try_for_each(|name| {
+        for name in &names {
             let set = cache::for_caller(name)?;
-            each_rule(&set, |rule| {
-                rows.add(&[
-                    Value::from_text(name),
-                    Value::from_text(&rule.name),
-                    Query::read(&sql::violations(&set, rule, COUNT)?).value()?,
-                ])
-            })
-        })
+            let counts = set.run(|| scan::count_all(&set))?;
+            for ((_, rule), count) in set.written().zip(counts) {
+                rows.add(&[Value::from_text(name), Value::from_text(&rule.name), Value::from_int(count)])?;
+            }
+        }
+        Ok(())
     })
 }
 
 pub fn violations(call: &Call) -> Result<Value> {
-    let (set, mut left) = (super::rule_set(call, 0)?, call.limit(1, "max_rows")?);
-    call.rows(|rows| {
-        each_rule(&set, |rule| {
-            let row = |literal: usize| {
-                // A revision rule may leave two literals with one name.
-                let name = &rule.literals[literal].name;
-                let twins =
-                    rule.positives().filter(|&other| other < literal && rule.literals[other].name == *name).count();
-                let name = if twins == 0 { name.clone() } else { format!("{name}_{}", twins + 1) };
-                format!(
-                    " OPERATOR(pg_catalog.||) pg_catalog.jsonb_build_object({}, {}.*)",
-                    names::quote_literal(&name),
-                    sql::alias(literal)
-                )
-            };
-            let query = sql::violations(
-                &set,
-                rule,
-                &format!("'{{}}'::pg_catalog.jsonb{}", rule.positives().map(row).collect::<String>()),
-            )?;
-            Query::read(&left.map_or(query.clone(), |left| format!("{query} LIMIT {left}"))).each(|row| {
+    let set = super::rule_set(call, 0)?;
+    let mut left = call.limit(1, "max_rows")?;
+    let budget = Budget::new();
+
+    let mut list = |rows: &Rows| {
+        let mut scanner = Scanner::new(&set, &budget);
+        for (_, rule) in set.written() {
+            let limit = left.map(|left| format!(" LIMIT {left}")).unwrap_or_default();
+            let add = |row: &mut [Value]| {
                 left = left.map(|left| left - 1);
                 rows.add(&[Value::from_text(&rule.name), row[0].clone()])
-            })
-        })
-    })
+            };
+            within_rule(&rule.name, || scanner.select(rule, &whole_rows(rule), &[], &limit, add))?;
+        }
+        Ok(())
+    };
+    call.rows(|rows| set.run(|| list(rows)))
+}
+
+/// The SQL for an object that maps each positive literal's name to its row.
+fn whole_rows(rule: &Rule) -> String {
+    let field = |literal: LiteralId| {
+        // A revision rule may leave two literals with one name.
+        let name = &rule.literals[literal].name;
+        let twins = rule.positives().filter(|&other| other < literal && rule.literals[other].name == *name).count();
+        let name = if twins == 0 { name.clone() } else { format!("{name}_{}", twins + 1) };
+
+        let (key, row) = (names::quote_literal(&name), sql::alias(literal));
+        format!(" OPERATOR(pg_catalog.||) pg_catalog.jsonb_build_object({key}, {row}.*)")
+    };
+    format!("'{{}}'::pg_catalog.jsonb{}", rule.positives().map(field).collect::<String>())
 }
 
 pub fn queries(call: &Call) -> Result<Value> {
     let set = super::rule_set(call, 0)?;
-    call.rows(|rows| {
-        each_rule(&set, |rule| {
-            rows.add(&[Value::from_text(&rule.name), Value::from_text(&sql::violations(&set, rule, COUNT)?)])
+    let list = |rows: &Rows| {
+        set.written().try_for_each(|(_, rule)| {
+            let query = Writer::new(&set, rule).violations(scan::COUNT, None);
+            rows.add(&[Value::from_text(&rule.name), Value::from_text(&query)])
         })
-    })
+    };
+    call.rows(|rows| set.run(|| list(rows)))
 }
 
 pub fn ground(call: &Call) -> Result<Value> {

@@ -8,9 +8,9 @@
 use aic_engine::{Atom, Lit, RuleView};
 use rustc_hash::FxHashMap;
 
-use crate::bind::{Literal, Origin, Set};
 use crate::error::{Error, Result};
-use crate::ground::{ChangeId, Ground, Grounder, Instance, Kind, RowId, Source};
+use crate::ground::{ChangeId, Ground, Instance, Kind, RowId, Source, Store};
+use crate::ir::{Literal, Origin, Set};
 use crate::repair::describe;
 
 /// The chosen changes of a grounding.
@@ -74,6 +74,7 @@ impl<'a, 's> Choice<'a, 's> {
         let (mut waits, mut frees) = (FxHashMap::<RowId, usize>::default(), FxHashMap::<RowId, Vec<RowId>>::default());
         for instance in self
             .ground
+            .grounder
             .instances()
             .iter()
             .filter(|instance| grounder.set.rules[instance.rule].origin == Origin::Unique { deferrable: false })
@@ -107,7 +108,7 @@ impl<'a, 's> Choice<'a, 's> {
     }
 
     fn is_changed(&self, row: RowId, literal: &Literal) -> bool {
-        let Grounder { rows, changes, .. } = &self.ground.grounder;
+        let Store { rows, changes, .. } = &*self.ground.grounder;
         let is_relevant = |&update: &ChangeId| self.has(update) && changes.touches(update, &literal.relevant);
         rows.change(row).is_some_and(|change| self.has(change)) || changes.updates_of(row).iter().any(is_relevant)
     }
@@ -115,7 +116,7 @@ impl<'a, 's> Choice<'a, 's> {
     /// Pairs of a row that gives up a key with an action, and a row that comes to refer to that key.
     fn handovers(&self) -> Vec<(RowId, RowId)> {
         let (grounder, mut pairs) = (&self.ground.grounder, Vec::new());
-        for instance in grounder.instances.iter() {
+        for instance in grounder.instances().iter() {
             let rule = &grounder.set.rules[instance.rule];
             if let Origin::ForeignKey { on_delete, on_update } = rule.origin
                 && self.makes(instance, 0)
@@ -125,7 +126,7 @@ impl<'a, 's> Choice<'a, 's> {
                     if is_deleted(parent) { on_delete } else { on_update && self.is_changed(parent, &rule.literals[1]) }
                 };
                 let child = grounder.rows.base(instance.binding[0]);
-                let parents = grounder.instances.members(instance.binding[1]).iter().filter(acts);
+                let parents = grounder.rows.members(instance.binding[1]).iter().filter(acts);
                 pairs.extend(parents.filter(|&&parent| parent != child).map(|&parent| (parent, child)));
             }
         }
@@ -135,7 +136,7 @@ impl<'a, 's> Choice<'a, 's> {
     /// Pairs of rows of which the second must not change in an earlier statement than the first.
     fn precedences(&self) -> Vec<(RowId, RowId)> {
         let (ground, grounder, mut pairs) = (self.ground, &self.ground.grounder, Vec::new());
-        for instance in grounder.instances.iter() {
+        for instance in grounder.instances().iter() {
             let (rule, row) =
                 (&grounder.set.rules[instance.rule], |literal: usize| grounder.rows.base(instance.binding[literal]));
             let leaves = || {
@@ -146,10 +147,9 @@ impl<'a, 's> Choice<'a, 's> {
                 // A value is freed before it is taken.
                 Origin::Unique { deferrable: false } if self.makes(instance, 0) => pairs.push((row(1), row(0))),
                 // A child leaves a parent no later than the parent changes.
-                Origin::OnUpdate if leaves() && self.makes(instance, 1) => pairs.push((row(0), row(1))),
+                Origin::OnUpdate { .. } if leaves() && self.makes(instance, 1) => pairs.push((row(0), row(1))),
                 Origin::OnDelete | Origin::ForeignKey { .. } if leaves() => {
-                    pairs
-                        .extend(grounder.instances.members(instance.binding[1]).iter().map(|&parent| (row(0), parent)));
+                    pairs.extend(grounder.rows.members(instance.binding[1]).iter().map(|&parent| (row(0), parent)));
                 }
                 _ => {}
             }

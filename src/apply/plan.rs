@@ -41,6 +41,11 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The tables that it writes, as indexes into the set's.
+    pub fn tables(&self) -> impl Iterator<Item = usize> {
+        self.steps.keys().map(|step| step.table)
+    }
+
     pub fn new(ground: &Ground, atoms: &[Atom], semantics: Option<&str>) -> Result<Self> {
         let (grounder, offers) = (&ground.grounder, Offers::new(ground, atoms));
         let (set, rows) = (grounder.set, &grounder.rows);

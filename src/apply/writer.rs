@@ -7,9 +7,9 @@ use aic_language::Op;
 use rustc_hash::FxHashSet;
 
 use super::statement::{self, Part};
-use crate::bind::{Fallback, Set, Table};
 use crate::catalog::log::{Action, Actions};
 use crate::error::{Error, Result};
+use crate::ir::{Fallback, Set, Table};
 use crate::pg::query::Query;
 use crate::pg::runtime::Runtime;
 use crate::pg::session::Snapshot;

@@ -1,129 +1,230 @@
-//! The constraints of tables as rule text.
+//! The constraints of tables as rule text, which means the same under any search path.
 
 use std::collections::BTreeSet;
 
 use aic_language::quote_name;
 
-use super::Depth;
-use super::binder::Binder;
-use super::model::Literal;
-use super::table::{Fallback, Table};
-use crate::catalog::facts::{ForeignKey, KeyAction, Unique};
+use super::binder::{Binder, SOLE};
+use super::{Depth, native};
+use crate::catalog::SAFE_SETTINGS;
+use crate::catalog::constraints::{self, Check, ForeignKey, KeyAction, KeyColumn, Test, Unique};
 use crate::error::{Error, Result};
+use crate::ir::{Fallback, Item, Literal, Table};
+use crate::pg::session::{self, Acting};
+use crate::pg::tree::Tree;
 use crate::pg::{Oid, names};
 
+/// A constraint's name, a remark on its action, and its rule.
+struct Imported {
+    name: String,
+    remark: Option<String>,
+    rule: String,
+}
+
+/// Writes the rules for the constraints of one relation.
+struct Importer<'a> {
+    binder: &'a Binder,
+    /// The relation as the rules name it.
+    name: String,
+    literals: [Literal; 1],
+}
+
 fn table_name(table: Oid) -> Result<String> {
-    let name = names::table_name(table)
-        .ok_or_else(|| Error::UnknownTable(format!("relation with OID {} does not exist", table.to_u32())))?;
+    let missing = || Error::UnknownTable(format!("relation with OID {} does not exist", table.to_u32()));
+    let name = names::table_name(table).ok_or_else(missing)?;
     Ok(format!("{}.{}", quote_name(&name.schema), quote_name(&name.name)))
 }
 
+/// The rules for the foreign keys, unique keys and checks of these tables and their partitions.
 pub fn import(tables: &[Oid]) -> Result<String> {
-    let (mut binder, mut text, mut used) = (Binder::new(Depth::Whole), String::new(), BTreeSet::new());
-    for (_, &oid) in tables.iter().enumerate().filter(|(at, oid)| !tables[..*at].contains(oid)) {
-        let name = table_name(oid)?;
-        let place = binder.table(oid)?;
-        let (table, facts) = (&binder.tables[place.0], &binder.facts[place.0]);
-        if !"rpf".contains(facts.relations[place.1].kind) {
+    let _settings = Acting::new(session::current_role(), true, SAFE_SETTINGS);
+    let mut binder = Binder::new(Depth::Whole);
+    let mut seen = BTreeSet::new();
+    let mut rules = Vec::new();
+    for &table in tables {
+        let name = table_name(table)?;
+        let (index, relation) = binder.table(table)?;
+        if !"rpf".contains(binder.tables[index].relations[relation].kind) {
             return Err(Error::Unsupported(format!("{name} is not a table")));
         }
-        let is_own = |relation: u32| [oid, table.oid].contains(&relation.into());
-        let mut rules = Vec::new();
-        for key in facts.foreign_keys.iter().filter(|key| is_own(key.child)) {
-            rules.push((&key.name, foreign_key(&name, table, key)?));
-            if key.full && key.columns.len() > 1 {
-                let columns: Vec<_> =
-                    key.columns.iter().map(|column| format!("c.{}", quote_name(&column.child))).collect();
-                rules.push((
-                    &key.name,
-                    format!(
-                        "{name} c WHERE num_nulls({}) NOT IN (0, {})\n  => DELETE c",
-                        columns.join(", "),
-                        columns.len()
-                    ),
-                ));
+
+        // A partition is bound by the constraints of the table at its top too.
+        let top = binder.tables[index].oid;
+        if top != table && !tables.contains(&top) && !seen.contains(&table.to_u32()) {
+            rules.extend(Importer::new(&binder, table, (index, relation))?.rules(top)?);
+        }
+        for own in crate::catalog::facts::of_table(table, false)?.relations {
+            if seen.insert(own.oid) {
+                let place = binder.table(own.oid.into())?;
+                rules.extend(Importer::new(&binder, own.oid.into(), place)?.rules(own.oid.into())?);
             }
         }
-        for key in facts.uniques.iter().filter(|key| is_own(key.relation)) {
-            rules.push((&key.name, unique(&binder, &name, place, key)?));
-        }
-        for check in facts.checks.iter().filter(|check| is_own(check.relation)) {
-            rules.push((&check.name, format!("{name} t WHERE NOT {}\n  => DELETE t", check.expression)));
-        }
-        for (constraint, rule) in rules {
-            let labels = [constraint.clone()].into_iter().chain((2..).map(|number| format!("{constraint}_{number}")));
-            let label = labels.into_iter().find(|label| used.insert(label.clone())).unwrap_or_default();
-            text += &format!("{}: {rule};\n", quote_name(&label));
-        }
     }
-    Ok(text)
+    Ok(labelled(rules))
 }
 
-fn foreign_key(name: &str, table: &Table, key: &ForeignKey) -> Result<String> {
-    let matches: Vec<_> = key
-        .columns
-        .iter()
-        .map(|column| format!("{} = c.{}", quote_name(&column.parent), quote_name(&column.child)))
-        .collect();
-    let set = |column: &crate::catalog::facts::KeyColumn| {
-        let own = &table.columns[table.column(&column.child)?];
+/// The rules as text, each under its constraint's name or, if that is taken, a numbered one.
+fn labelled(rules: Vec<Imported>) -> String {
+    let mut used = BTreeSet::new();
+    let mut text = String::new();
+    for Imported { name, remark, rule } in rules {
+        let mut labels = [name.clone()].into_iter().chain((2..).map(|number| format!("{name}_{number}")));
+        let label = labels.find(|label| used.insert(label.clone())).unwrap_or_default();
+        text.extend(remark.map(|remark| format!("-- {remark}\n")));
+        text += &format!("{}: {rule};\n", quote_name(&label));
+    }
+    text
+}
+
+impl<'a> Importer<'a> {
+    fn new(binder: &'a Binder, relation: Oid, place: (usize, usize)) -> Result<Self> {
+        Ok(Self { binder, name: table_name(relation)?, literals: [Literal::new("", Item::Row, place)] })
+    }
+
+    fn table(&self) -> &Table {
+        &self.binder.tables[self.literals[SOLE].table]
+    }
+
+    /// The rules for the constraints that `owner` declares.
+    fn rules(&self, owner: Oid) -> Result<Vec<Imported>> {
+        let mut rules = Vec::new();
+        for key in constraints::foreign_keys(owner).iter().filter(|key| key.child == owner) {
+            rules.push(self.foreign_key(key)?);
+            rules.extend((key.full && key.columns.len() > 1).then(|| self.full_match(key)));
+        }
+        for index in constraints::uniques(owner) {
+            rules.push(self.unique(&index)?);
+        }
+        for check in constraints::checks(owner, owner == self.table().oid) {
+            rules.push(self.check(&check));
+        }
+        Ok(rules)
+    }
+
+    /// An expression over the row that goes by `alias`.
+    fn on(&self, alias: &str, tree: Tree) -> String {
+        let expr = self.binder.arena.finish(tree);
+        let column = |column: usize| format!("{alias}.{}", quote_name(&self.table().columns[column].name));
+        match expr.column {
+            Some(slot) if expr.ty.collation == self.table().columns[slot.column].ty.collation => column(slot.column),
+            _ => expr.text(|slot| column(slot.column)),
+        }
+    }
+
+    fn foreign_key(&self, key: &ForeignKey) -> Result<Imported> {
+        let pair = |column: &KeyColumn| format!("{} = c.{}", quote_name(&column.parent), quote_name(&column.child));
+        let matches: Vec<String> = key.columns.iter().map(pair).collect();
+
+        let cleared = key.columns.iter().filter(|column| column.cleared);
+        let values: Option<Vec<String>> = cleared.map(|column| self.cleared(key, column)).collect();
+        let remark = match key.on_delete {
+            _ if values.is_some() => None,
+            KeyAction::Cascade => None,
+            KeyAction::Restrict => Some("The key says RESTRICT, which repairs nothing"),
+            KeyAction::Nothing => Some("The key has no action of its own"),
+            KeyAction::SetNull | KeyAction::SetDefault => Some("The key's own action cannot be written as a rule"),
+        };
+        let action = values.map_or("DELETE c".into(), |values| format!("UPDATE c SET {}", values.join(", ")));
+
+        Ok(Imported {
+            name: key.name.clone(),
+            remark: remark.map(|cause| format!("{cause}, so this rule would DELETE the orphans.")),
+            rule: format!("{} c, NOT {}({}) p\n  => {action}", self.name, table_name(key.parent)?, matches.join(", ")),
+        })
+    }
+
+    /// What the key's `ON DELETE` sets a column to, if it sets it to a value that is known.
+    fn cleared(&self, key: &ForeignKey, column: &KeyColumn) -> Option<String> {
+        let own = &self.table().columns[self.table().column(&column.child)?];
         let value = match (key.on_delete, &own.fallback) {
             (KeyAction::SetDefault, Fallback::Default(default)) => default.value.sql(|_| String::new()),
             (KeyAction::SetNull, _) | (KeyAction::SetDefault, Fallback::Null) if !own.not_null => "NULL".into(),
             _ => return None,
         };
         Some(format!("{} = {value}", quote_name(&own.name)))
-    };
-    let values: Option<Vec<String>> = key.columns.iter().filter(|column| column.cleared).map(set).collect();
-    let action = values.map_or("DELETE c".into(), |values| format!("UPDATE c SET {}", values.join(", ")));
-    Ok(format!("{name} c, NOT {}({}) p\n  => {action}", table_name(key.parent.into())?, matches.join(", ")))
+    }
+
+    fn full_match(&self, key: &ForeignKey) -> Imported {
+        let columns: Vec<String> =
+            key.columns.iter().map(|column| format!("c.{}", quote_name(&column.child))).collect();
+        let condition = format!("num_nulls({}) NOT IN (0, {})", columns.join(", "), columns.len());
+        Imported {
+            name: key.name.clone(),
+            remark: Some("MATCH FULL has no action of its own, so this rule would DELETE rows with half a key.".into()),
+            rule: format!("{} c WHERE {condition}\n  => DELETE c", self.name),
+        }
+    }
+
+    fn check(&self, check: &Check) -> Imported {
+        let condition = match &check.test {
+            Test::NotNull(column) => format!("num_nulls(t.{}) = 1", quote_name(column)),
+            Test::Expression(tree) => {
+                format!("NOT {}", self.on("t", self.binder.stored(tree, &self.literals, SOLE, check.relation)[0]))
+            }
+        };
+        Imported {
+            name: check.name.clone(),
+            remark: Some("A check has no action of its own, so this rule would DELETE the rows that fail it.".into()),
+            rule: format!("{} t WHERE {condition}\n  => DELETE t", self.name),
+        }
+    }
+
+    /// Of two rows that clash, the one with the higher key goes.
+    fn unique(&self, index: &Unique) -> Result<Imported> {
+        let values = native::index_keys(self.binder, &self.literals, SOLE, index)?;
+        let mut conditions = Vec::new();
+        for (key, &value) in index.keys.iter().zip(&values) {
+            let operator = if index.nulls_equal { "IS NOT DISTINCT FROM".into() } else { operator(key.operator) };
+            let collation = names::collation(key.collation).filter(|_| value.ty().collation != key.collation);
+            let collation = collation.map(|name| format!(" COLLATE {name}")).unwrap_or_default();
+
+            // No operator takes a domain over an enum.
+            let ty = value.ty();
+            let cast =
+                if ty.oid == ty.base { String::new() } else { format!("::{}", crate::pg::Type::plain(ty.base).name()) };
+            conditions.push(format!(
+                "{}{cast} {operator} {}{cast}{collation}",
+                self.on("a", value),
+                self.on("b", value)
+            ));
+        }
+        if let Some(tree) = &index.predicate {
+            let predicate = self.binder.stored(tree, &self.literals, SOLE, index.relation)[0];
+            conditions.extend([self.on("a", predicate), self.on("b", predicate)]);
+        }
+        conditions.push(self.order(&values));
+
+        Ok(Imported {
+            name: index.name.clone(),
+            remark: Some("A unique key has no action of its own, so this rule would DELETE the later row.".into()),
+            rule: format!("{0} a, {0} b\n  WHERE {1}\n  => DELETE b", self.name, conditions.join(" AND ")),
+        })
+    }
+
+    /// The condition that row `a` comes before row `b`, which has the same `values`.
+    fn order(&self, values: &[Tree]) -> String {
+        let table = self.table();
+        let indexed: Vec<usize> =
+            values.iter().filter_map(|&value| self.binder.arena.finish(value).column).map(|slot| slot.column).collect();
+
+        let columns: Vec<&str> = if table.has_key && !table.key.iter().all(|column| indexed.contains(column)) {
+            table.key.iter().map(|&column| table.columns[column].name.as_str()).collect()
+        } else if table.relations.len() > 1 {
+            vec!["tableoid", "ctid"]
+        } else {
+            vec!["ctid"]
+        };
+        let row = |alias: &str| {
+            let fields: Vec<String> = columns.iter().map(|column| format!("{alias}.{}", quote_name(column))).collect();
+            if let [only] = &fields[..] { only.clone() } else { format!("({})", fields.join(", ")) }
+        };
+        format!("{} < {}", row("a"), row("b"))
+    }
 }
 
-/// Of two rows that clash, the one with the higher key goes.
-fn unique(binder: &Binder, name: &str, place: (usize, usize), unique: &Unique) -> Result<String> {
-    let (table, literals) = (&binder.tables[place.0], [Literal::new("", place, false)]);
-    let on = |alias: &str, text: &str| -> Result<String> {
-        let expr = binder.arena.finish(binder.catalog_expression(text, &literals, 0)?);
-        let column = |column: usize| format!("{alias}.{}", quote_name(&table.columns[column].name));
-        Ok(expr.column.map_or_else(|| expr.sql(|slot| column(slot.column)), |slot| column(slot.column)))
-    };
-    let mut conditions = Vec::new();
-    for key in &unique.keys {
-        let [schema, operator] = &key.operator;
-        let operator = match () {
-            () if unique.nulls_equal => "IS NOT DISTINCT FROM".into(),
-            () if schema == "pg_catalog" && operator != "|" => operator.clone(),
-            () => format!("OPERATOR({}.{operator})", quote_name(schema)),
-        };
-        let own = binder.catalog_expression(&key.expression, &literals, 0)?.ty().collation;
-        let collation = names::collation(key.collation.into())
-            .filter(|_| own != key.collation.into())
-            .map(|name| format!(" COLLATE {name}"));
-        conditions.push(format!(
-            "{} {operator} {}{}",
-            on("a", &key.expression)?,
-            on("b", &key.expression)?,
-            collation.unwrap_or_default()
-        ));
-    }
-    if let Some(predicate) = &unique.predicate {
-        conditions.extend([on("a", predicate)?, on("b", predicate)?]);
-    }
-    let is_key = |&column: &usize| unique.keys.iter().any(|key| key.expression == table.columns[column].quoted);
-    let order: Vec<&str> = match () {
-        () if table.has_key && !table.key.iter().all(is_key) => {
-            table.key.iter().map(|&column| table.columns[column].name.as_str()).collect()
-        }
-        () if table.relations.len() > 1 => vec!["tableoid", "ctid"],
-        () => vec!["ctid"],
-    };
-    let row = |alias: &str| {
-        order.iter().map(|column| format!("{alias}.{}", quote_name(column))).collect::<Vec<_>>().join(", ")
-    };
-    conditions.push(if order.len() == 1 {
-        format!("{} < {}", row("a"), row("b"))
-    } else {
-        format!("({}) < ({})", row("a"), row("b"))
-    });
-    Ok(format!("{name} a, {name} b\n  WHERE {}\n  => DELETE b", conditions.join(" AND ")))
+/// An operator as a rule can name it. A bare `|` would end the condition.
+fn operator(operator: Oid) -> String {
+    let qualified = names::operator(operator);
+    let builtin = qualified.strip_prefix("OPERATOR(pg_catalog.").and_then(|rest| rest.strip_suffix(')'));
+    builtin.filter(|&name| name != "|").map_or_else(|| qualified.clone(), String::from)
 }

@@ -3,31 +3,28 @@
 mod binder;
 pub mod cache;
 mod columns;
+mod conditions;
 mod import;
-mod model;
 mod native;
 mod scope;
-mod table;
 mod text;
 mod useful;
 mod written;
 
-use std::hash::BuildHasher;
+use aic_language::RuleSet;
 
-use aic_language::{RuleSet, Span};
-use rustc_hash::FxBuildHasher;
-
+pub use crate::ir::{Column, Set, Table};
 pub use import::import;
-pub use model::{Action, Assigned, Condition, Literal, Operation, Origin, Rule, Set, within_rule};
 pub use scope::unknown_column;
-pub use table::{Column, Fallback, Table};
 pub use text::{Statements, statements};
 
 use crate::catalog::sets::Stored;
 use crate::error::Result;
+use crate::ir::{self, Condition, Item, Literal};
 use crate::pg::{Oid, session};
 use binder::Binder;
 
+/// How much of a set is bound.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
     /// The written rules' names and types. It locks no table, and the result cannot be grounded.
@@ -35,25 +32,7 @@ pub enum Depth {
     Whole,
 }
 
-/// A piece of rule text that depends on the names of the schema.
-#[derive(Clone)]
-pub struct Mention {
-    pub span: Span,
-    pub meaning: Meaning,
-}
-
-#[derive(Clone)]
-pub enum Meaning {
-    Table(Oid),
-    /// A table's bare name, standing for its literal.
-    Alias(Oid),
-    Column(Oid, i16),
-    /// The empty place before a column of the literal with this name.
-    Unqualified(String),
-    /// An expression, which may name functions and types with their schemas.
-    Expression,
-}
-
+/// Reads rule text, without looking up its names.
 pub fn parse(text: &str) -> Result<RuleSet> {
     Ok(aic_language::parse(text, &session::check_interrupts)?)
 }
@@ -89,11 +68,21 @@ pub fn tables(stored: Stored, tables: &[Oid]) -> Result<Set> {
     build(stored, Depth::Whole, fill).map(|(set, ())| set)
 }
 
+/// What puts a row of `table` in one of its partitions. The conditions read the row as literal 0.
+pub fn partition_bound(table: Oid, partition: Oid) -> Result<Vec<Condition>> {
+    let mut binder = Binder::new(Depth::Whole);
+    binder.table(table)?;
+    let literals = [Literal::new("", Item::Row, binder.table(partition)?)];
+    let bound = binder.bound(&literals, ir::shape::FIRST, partition);
+    Ok(bound.map(|bound| conditions::split(&binder.arena, bound)).unwrap_or_default())
+}
+
 fn build<T>(stored: Stored, depth: Depth, fill: impl FnOnce(&mut Binder) -> Result<T>) -> Result<(Set, T)> {
     let path = stored.path_setting();
     let _owner = stored.act(&path, true);
+
     let mut binder = Binder::new(depth);
-    let result = model::within_set(&stored.name, || {
+    let result = ir::within_set(&stored.name, || {
         let result = fill(&mut binder)?;
         if depth == Depth::Whole {
             native::bind(&mut binder)?;
@@ -101,11 +90,5 @@ fn build<T>(stored: Stored, depth: Depth, fill: impl FnOnce(&mut Binder) -> Resu
         columns::settle(&mut binder);
         Ok(result)
     })?;
-    let Binder { tables, rules, mentions, .. } = binder;
-    let relations = tables.iter().flat_map(|table| table.all_relations()).collect();
-    let columns = |table: &Table| {
-        (table.oid, table.kept_columns().map(|column| (column.number, column.ty.oid)).collect::<Vec<_>>())
-    };
-    let layout = FxBuildHasher.hash_one(tables.iter().filter(|table| table.named).map(columns).collect::<Vec<_>>());
-    Ok((Set { stored, tables, rules, mentions, layout, path, relations }, result))
+    Ok((Set::new(stored, binder.tables, binder.rules, binder.mentions), result))
 }

@@ -1,168 +1,328 @@
 //! The tables' own constraints as rules, for every table that a repair can come to change.
+//!
+//! They are built from the server's stored trees and operators, so they hold exactly where its own
+//! checks do. One on a column that only an heir has is left to the server, and to the net in `apply`.
 
 use aic_language::Op;
 use rustc_hash::FxHashSet;
 
-use super::binder::Binder;
-use super::model::{Action, Literal, Origin, Rule};
-use super::table::Fallback;
-use crate::catalog::facts::{Check, ForeignKey, KeyAction, Unique};
+use super::binder::{Binder, SOLE};
+use crate::catalog::constraints::{self, Check, ForeignKey, KeyAction, KeyColumn, Test, Unique};
+use crate::catalog::facts;
 use crate::error::{Error, Result};
+use crate::ids::LiteralId;
+use crate::ir::{Action, Assigned, Fallback, Item, Literal, Only, Origin, Rule};
 use crate::pg::expr::Slot;
-use crate::pg::names;
+use crate::pg::parse::Reference;
 use crate::pg::tree::Tree;
+use crate::pg::{Oid, names, report};
 
-const CHILD: usize = 0;
-const PARENT: usize = 1;
+const CHILD: LiteralId = LiteralId::new(0);
+const PARENT: LiteralId = LiteralId::new(1);
 
+/// Adds the constraints that bear on the written rules' tables.
 pub fn bind(binder: &mut Binder) -> Result<()> {
-    let mut changed: Vec<usize> = (0..binder.tables.len()).filter(|&table| binder.tables[table].named).collect();
-    let (mut next, mut seen) = (0, FxHashSet::default());
-    while let Some(&table) = changed.get(next) {
-        next += 1;
-        for key in binder.facts[table].foreign_keys.clone().into_iter().filter(|key| seen.insert(key.oid)) {
-            let child = foreign_key(binder, &key)?;
-            if !changed.contains(&child) {
-                changed.push(child);
-            }
-        }
-    }
+    let changed = foreign_keys(binder)?;
+
     // A row of an heir is changed and logged as that table's, with all of its columns.
-    for heir in changed.iter().flat_map(|&table| binder.tables[table].heirs.clone()).collect::<Vec<_>>() {
+    let heirs: Vec<Oid> = changed.iter().flat_map(|&table| binder.tables[table].heirs.clone()).collect();
+    for heir in heirs {
         binder.table(heir)?;
     }
+
     // Only a new or updated row can break the others.
     for table in changed {
-        let grows = |rule: &Rule| {
-            let proposes = rule.literals.iter().any(|literal| literal.table == table && literal.given.is_some());
-            proposes
-                || rule
-                    .actions
-                    .iter()
-                    .any(|action| action.op != Op::Delete && rule.literals[action.literal].table == table)
+        let on_table = |literal: &Literal| literal.table == table;
+        let mut literals = binder.rules.iter().flat_map(|rule| &rule.literals);
+        let has_proposals = literals.any(|literal| on_table(literal) && literal.given.is_some());
+        let writes = |rule: &Rule| {
+            rule.actions.iter().any(|action| action.op != Op::Delete && on_table(&rule.literals[action.literal]))
         };
-        if binder.rules.iter().any(grows) || !binder.tables[table].updated.is_empty() {
-            binder.facts[table].uniques.clone().iter().try_for_each(|key| unique(binder, key))?;
-            let checks = binder.facts[table].checks.iter().cloned().chain(partition_fit(binder, table));
-            checks.collect::<Vec<_>>().iter().try_for_each(|own| check(binder, own))?;
+
+        binder.tables[table].has_proposals = has_proposals;
+        if has_proposals || binder.rules.iter().any(writes) || !binder.tables[table].updated.is_empty() {
+            row_constraints(binder, table)?;
         }
     }
     Ok(())
 }
 
-fn check(binder: &mut Binder, check: &Check) -> Result<()> {
-    let place = binder.table(check.relation.into())?;
-    let mut rule = Rule::new(&check.name, Origin::Check, vec![Literal::new("row", place, false)]);
-    let broken = binder.catalog_expression(&format!("({}) IS FALSE", check.expression), &rule.literals, 0)?;
-    binder.require(&mut rule, None, broken);
-    if !check.valid {
-        // The server checks the whole row again, whichever column is updated.
-        rule.literals[0].relevant = (0..binder.tables[place.0].live().len()).collect();
+/// Adds the keys from and to each table that can change, and returns those tables.
+fn foreign_keys(binder: &mut Binder) -> Result<Vec<usize>> {
+    let mut changed: Vec<usize> = (0..binder.tables.len()).filter(|&table| binder.tables[table].named).collect();
+    let mut seen = FxHashSet::default();
+    let mut next = 0;
+    while let Some(&table) = changed.get(next) {
+        next += 1;
+        let keys: Vec<ForeignKey> = binder.tables[table].all_relations().flat_map(constraints::foreign_keys).collect();
+        for key in keys.iter().filter(|key| seen.insert(key.oid)) {
+            let child = foreign_key(binder, key)?;
+            if !changed.contains(&child) {
+                changed.push(child);
+            }
+        }
     }
+    Ok(changed)
+}
+
+fn row_constraints(binder: &mut Binder, table: usize) -> Result<()> {
+    let top = binder.tables[table].oid;
+    let relations: Vec<Oid> = binder.tables[table].all_relations().collect();
+    for &relation in &relations {
+        for key in constraints::uniques(relation).iter().filter(|key| key.is_ready) {
+            let literal = confined(binder, table, relation, "new", Item::Row)?;
+            if_expressible(binder, table, relation, |binder| unique(binder, literal, key))?;
+        }
+    }
+
+    for &relation in &relations {
+        let not_nulls = if relation == top { Vec::new() } else { own_not_nulls(binder, table, relation) };
+        for own in constraints::checks(relation, relation == top).iter().chain(&not_nulls) {
+            let mut literal = confined(binder, table, relation, "row", Item::Row)?;
+            literal.only.take_if(|_| relation == top && own.is_inherited);
+            if_expressible(binder, table, relation, |binder| check(binder, literal, own))?;
+        }
+    }
+    partition_fit(binder, table)
+}
+
+/// Binds a constraint of `relation`, unless that is an heir and it reads a column that the table lacks.
+fn if_expressible(
+    binder: &mut Binder,
+    table: usize,
+    relation: Oid,
+    bind: impl FnOnce(&mut Binder) -> Result<()>,
+) -> Result<()> {
+    if !binder.tables[table].heirs.contains(&relation) {
+        return bind(binder);
+    }
+    match report::attempt(|| bind(binder)) {
+        Err(error) if error.state() == Error::TableChanged.state() => Ok(()),
+        result => result,
+    }
+}
+
+/// A literal on just the rows of `relation`, which belongs to `table`.
+fn confined(binder: &Binder, table: usize, relation: Oid, name: &str, item: Item) -> Result<Literal> {
+    let own = &binder.tables[table];
+    let partition = own.relations.iter().position(|own| own.oid == relation);
+    let mut literal = Literal::new(name, item, (table, partition.unwrap_or(0)));
+    if !own.heirs.is_empty() {
+        let sql = names::table_name(relation).ok_or(Error::TableChanged)?.to_string();
+        literal.only = Some(Only { oid: relation, sql });
+    }
+    Ok(literal)
+}
+
+/// The columns that are `NOT NULL` in a partition or an heir, but not in its table.
+fn own_not_nulls(binder: &Binder, table: usize, relation: Oid) -> Vec<Check> {
+    let table = &binder.tables[table];
+    let is_nullable = |name: &str| table.column(name).is_some_and(|column| !table.columns[column].not_null);
+    let prefix = names::table_name(relation).map(|name| name.name).unwrap_or_default();
+
+    let columns = facts::columns(relation, false).into_iter();
+    let check = |column: String| Check {
+        name: format!("{prefix}_{column}_not_null"),
+        relation,
+        test: Test::NotNull(column),
+        valid: true,
+        is_inherited: true,
+    };
+    columns.filter(|column| column.not_null && is_nullable(&column.name)).map(|column| check(column.name)).collect()
+}
+
+/// The condition under which the row of literal 0 breaks a check.
+pub fn broken(binder: &Binder, literals: &[Literal], check: &Check) -> Result<Tree> {
+    Ok(match &check.test {
+        Test::Expression(tree) => binder.arena.is_false(binder.stored(tree, literals, SOLE, check.relation)[0]),
+        Test::NotNull(name) => {
+            let column = binder.tables[literals[SOLE].table].column(name).ok_or(Error::TableChanged)?;
+            binder.arena.null_test(binder.column(literals, Slot::new(SOLE, column)), true)
+        }
+    })
+}
+
+fn check(binder: &mut Binder, literal: Literal, check: &Check) -> Result<()> {
+    let mut rule = Rule::new(&check.name, Origin::Check { valid: check.valid }, vec![literal]);
+    let broken = broken(binder, &rule.literals, check)?;
+    binder.require(&mut rule, None, broken);
     binder.add(rule)
 }
 
-/// The check that some partition takes the row.
-fn partition_fit(binder: &Binder, table: usize) -> Option<Check> {
-    let relations = &binder.facts[table].relations;
-    let leaves = relations.iter().filter(|relation| relation.kind != 'p').filter_map(|leaf| leaf.bound.as_ref());
-    let expression = leaves.map(|bound| format!("({bound}) OR ")).chain(["false".into()]).collect();
-    let name = format!("{}_partitions", binder.tables[table].name.name);
-    (relations[0].kind == 'p').then_some(Check { name, relation: relations[0].oid, expression, valid: true })
+/// Adds the check that some partition takes the row.
+fn partition_fit(binder: &mut Binder, table: usize) -> Result<()> {
+    let own = &binder.tables[table];
+    if own.relations[0].kind != 'p' {
+        return Ok(());
+    }
+
+    let name = format!("{}_partitions", own.name.name);
+    let mut rule = Rule::new(&name, Origin::Check { valid: true }, vec![Literal::new("row", Item::Row, (table, 0))]);
+    let leaves = own.relations.iter().filter(|relation| relation.kind != 'p');
+    let bounds: Option<Vec<Tree>> = leaves.map(|leaf| binder.bound(&rule.literals, SOLE, leaf.oid)).collect();
+
+    // A partition without a bound takes every row.
+    let Some(bounds) = bounds else { return Ok(()) };
+    binder.require(&mut rule, None, binder.arena.is_false(binder.arena.any(bounds)));
+    binder.add(rule)
 }
 
-fn unique(binder: &mut Binder, unique: &Unique) -> Result<()> {
-    let place = binder.table(unique.relation.into())?;
-    let literals = vec![Literal::new("new", place, false), Literal::new("other", place, false)];
-    let mut rule = Rule::new(&unique.name, Origin::Unique { deferrable: unique.deferrable }, literals);
-    let arena = &binder.arena;
-    for own in 0..2 {
-        if let Some(predicate) = &unique.predicate {
-            let predicate = binder.catalog_expression(predicate, &rule.literals, own)?;
-            binder.require(&mut rule, None, predicate);
-        }
+/// The values that an index holds for the row of the literal `own`.
+pub fn index_keys(binder: &Binder, literals: &[Literal], own: LiteralId, index: &Unique) -> Result<Vec<Tree>> {
+    let expressions = index.expressions.iter().flat_map(|trees| binder.stored(trees, literals, own, index.relation));
+    let mut expressions = expressions.collect::<Vec<_>>().into_iter();
+
+    let mut keys = Vec::new();
+    for key in &index.keys {
+        keys.push(match key.column {
+            0 => expressions.next().ok_or(Error::TableChanged)?,
+            number => match binder.reference(literals, own, index.relation, number)? {
+                Reference::Column(slot, ty) => binder.arena.column(slot, &ty),
+                Reference::Row(..) => return Err(Error::TableChanged),
+            },
+        });
     }
-    for key in &unique.keys {
-        let side = |own| binder.catalog_expression(&key.expression, &rule.literals, own);
-        let (left, right) = (side(0)?, side(1)?);
-        let mut clash = arena.operator(&[&key.operator[0], &key.operator[1]], left, right, key.collation.into());
-        if unique.nulls_equal {
-            clash = arena.either(clash, arena.null_test(left, true), arena.null_test(right, true));
+    Ok(keys)
+}
+
+fn unique(binder: &mut Binder, literal: Literal, index: &Unique) -> Result<()> {
+    let table = literal.table;
+    let literals = vec![literal.clone(), Literal { name: "other".into(), ..literal }];
+    let mut rule = Rule::new(&index.name, Origin::Unique { deferrable: index.deferrable }, literals);
+    let arena = &binder.arena;
+
+    let predicate =
+        |own| index.predicate.as_ref().map(|tree| binder.stored(tree, &rule.literals, own, index.relation)[0]);
+    let predicates = [predicate(CHILD), predicate(PARENT)];
+    let ours = index_keys(binder, &rule.literals, CHILD, index)?;
+    let theirs = index_keys(binder, &rule.literals, PARENT, index)?;
+    for predicate in predicates.into_iter().flatten() {
+        binder.require(&mut rule, None, predicate);
+    }
+
+    for ((key, &left), right) in index.keys.iter().zip(&ours).zip(theirs) {
+        let mut clash = arena.compare(key.operator, left, right, key.collation);
+        if index.nulls_equal {
+            clash = arena.any([clash, arena.all([arena.null_test(left, true), arena.null_test(right, true)])]);
         }
         binder.require(&mut rule, None, clash);
     }
+
+    if rule.literals[CHILD].relation == 0 && (index.expressions.is_some() || index.predicate.is_some()) {
+        let computed = arena.all(ours.iter().map(|&key| arena.null_test(key, false)));
+        let entry = arena.finish(predicates[0].map_or(computed, |predicate| arena.guarded(predicate, computed)));
+        binder.tables[table].indexed.push(entry);
+    }
     binder.add(rule)
+}
+
+/// A literal on one end of a foreign key. The rows of an heir are those of the bound table that it inherits from.
+fn key_end(binder: &mut Binder, relation: Oid, columns: &[&str], name: &str) -> Result<Literal> {
+    let ancestor = binder.tables.iter().position(|table| {
+        table.heirs.contains(&relation) && columns.iter().all(|column| table.column(column).is_some())
+    });
+    let table = match ancestor {
+        Some(table) => table,
+        None => binder.table(relation)?.0,
+    };
+    confined(binder, table, relation, name, Item::Row)
 }
 
 /// Adds the rules of a foreign key, and returns its child table.
 fn foreign_key(binder: &mut Binder, key: &ForeignKey) -> Result<usize> {
-    let (on_delete, on_update) = (key.on_delete != KeyAction::Nothing, key.on_update != KeyAction::Nothing);
-    let origins = [
-        (Origin::ForeignKey { on_delete, on_update }, true),
-        (Origin::OnDelete, on_delete),
-        (Origin::OnUpdate, on_update),
-    ];
-    let (child, parent) = (binder.table(key.child.into())?, binder.table(key.parent.into())?);
-    for (origin, _) in origins.into_iter().filter(|origin| origin.1) {
-        let literals =
-            vec![Literal::new("child", child, false), Literal::new("parent", parent, origin != Origin::OnUpdate)];
-        let rule = key_rule(binder, key, Rule::new(&key.name, origin, literals))?;
+    let references: Vec<&str> = key.columns.iter().map(|column| column.child.as_str()).collect();
+    let targets: Vec<&str> = key.columns.iter().map(|column| column.parent.as_str()).collect();
+    let child = key_end(binder, key.child, &references, "child")?;
+    let parent = key_end(binder, key.parent, &targets, "parent")?;
+    let no_parent = Literal { item: Item::Absence, ..parent.clone() };
+
+    let on_delete = key.on_delete != KeyAction::Nothing;
+    let on_update = key.on_update != KeyAction::Nothing;
+    let mut rules = vec![(Origin::ForeignKey { on_delete, on_update }, no_parent.clone())];
+    rules.extend(on_delete.then_some((Origin::OnDelete, no_parent)));
+    rules.extend(on_update.then_some((Origin::OnUpdate { cascades: key.on_update == KeyAction::Cascade }, parent)));
+    for (origin, parent) in rules {
+        let mut rule = Rule::new(&key.name, origin, vec![child.clone(), parent]);
+        key_body(binder, key, &mut rule)?;
+        rule.actions.extend(key_action(binder, key, &rule)?);
         binder.add(rule)?;
     }
+
     if key.full && key.columns.len() > 1 {
-        let columns: Vec<_> = key.columns.iter().map(|column| names::quote(&column.child)).collect();
-        let expression = format!("num_nulls({}) IN (0, {})", columns.join(", "), columns.len());
-        check(binder, &Check { name: key.name.clone(), relation: key.child, expression, valid: true })?;
+        let mut rule = Rule::new(&key.name, Origin::Check { valid: true }, vec![child.clone()]);
+        let columns: Vec<String> = references.iter().map(|column| names::quote(column)).collect();
+        let nulls = format!("pg_catalog.num_nulls({})", columns.join(", "));
+        let is_partial = format!("{nulls} OPERATOR(pg_catalog.<>) ALL ('{{0, {}}}')", columns.len());
+        let is_partial = binder.parse(&is_partial, &rule.literals, SOLE)?;
+        binder.require(&mut rule, None, is_partial);
+        binder.add(rule)?;
     }
-    Ok(child.0)
+    Ok(child.table)
 }
 
-fn key_rule(binder: &Binder, key: &ForeignKey, mut rule: Rule) -> Result<Rule> {
-    let (arena, origin, child) = (&binder.arena, rule.origin, rule.literals[CHILD].table);
-    let acts = matches!(origin, Origin::OnDelete | Origin::OnUpdate);
-    let action = if origin == Origin::OnUpdate { key.on_update } else { key.on_delete };
-    let (mut values, mut changed) = (Vec::new(), None);
-    for column in &key.columns {
-        let find = |literal: usize, name: &str| {
-            let column = binder.tables[rule.literals[literal].table].column(name).ok_or(Error::TableChanged)?;
-            Ok::<_, Error>((
-                column,
-                [false, true].map(|stored| binder.column(&rule.literals, Slot { literal, column, stored })),
-            ))
+/// The child's and the parent's column of one pair.
+fn key_columns(binder: &Binder, rule: &Rule, pair: &KeyColumn) -> Result<(Slot, Slot)> {
+    let slot = |literal: LiteralId, name: &str| {
+        let column = binder.tables[rule.literals[literal].table].column(name).ok_or(Error::TableChanged)?;
+        Ok::<_, Error>(Slot::new(literal, column))
+    };
+    Ok((slot(CHILD, &pair.child)?, slot(PARENT, &pair.parent)?))
+}
+
+fn key_body(binder: &Binder, key: &ForeignKey, rule: &mut Rule) -> Result<()> {
+    let arena = &binder.arena;
+    let stored = |slot: Slot| Slot { stored: true, ..slot };
+    for pair in &key.columns {
+        let (reference, target) = key_columns(binder, rule, pair)?;
+        let collation = binder.column(&rule.literals, target).ty().collation;
+        let equal = |target, reference| {
+            let [target, reference] = [target, reference].map(|slot| binder.column(&rule.literals, slot));
+            arena.compare(pair.operator, target, reference, collation)
         };
-        let (own, [reference, stored_reference]) = find(CHILD, &column.child)?;
-        let (_, [target, stored_target]) = find(PARENT, &column.parent)?;
-        let equal = |left: Tree, right: Tree| {
-            arena.operator(&[&column.operator[0], &column.operator[1]], left, right, column.collation.into())
-        };
-        binder.require(&mut rule, None, arena.null_test(reference, false));
-        binder.require(&mut rule, Some(PARENT), equal(if acts { stored_target } else { target }, reference));
-        if acts {
+
+        let conditions = match rule.origin {
+            Origin::ForeignKey { .. } => vec![equal(target, reference)],
             // A row that only comes to refer to the key is changed after the key's action has run.
-            binder.require(&mut rule, Some(PARENT), equal(stored_target, stored_reference));
-        }
-        let differs = arena.is_not_true(equal(target, reference));
-        changed = Some(changed.map_or(differs, |others| arena.either(others, differs, differs)));
-        let null = || binder.catalog_expression("NULL", &rule.literals, CHILD);
-        match (action, &binder.tables[child].columns[own].fallback) {
-            _ if origin == Origin::OnDelete && !column.cleared => {}
-            (KeyAction::Cascade, _) => values.push(binder.assign(child, own, target)?),
-            (KeyAction::SetDefault, Fallback::Default(default)) => values.push(default.clone()),
-            _ => values.push(binder.assign(child, own, null()?)?),
+            _ => vec![equal(stored(target), reference), equal(stored(target), stored(reference))],
+        };
+        let is_given = arena.null_test(binder.column(&rule.literals, reference), false);
+        binder.require(rule, None, is_given);
+        binder.require(rule, Some(PARENT), arena.all(conditions));
+
+        // The action runs whenever the key's bytes change, even to a value that is equal.
+        if matches!(rule.origin, Origin::OnUpdate { .. }) {
+            rule.literals[PARENT].rewritten.push(target.column);
         }
     }
-    if let (Origin::OnUpdate, Some(changed)) = (origin, changed) {
-        binder.require(&mut rule, None, changed);
-    }
-    values.sort_by_key(|value| value.column);
-    match (origin, action) {
-        (Origin::OnDelete, KeyAction::Cascade) => {
-            rule.actions.push(Action { op: Op::Delete, literal: CHILD, values: Vec::new() })
-        }
-        _ if acts && action != KeyAction::Restrict => {
-            rule.actions.push(Action { op: Op::Update, literal: CHILD, values })
+    Ok(())
+}
+
+/// The key's own action, unless it has none or one whose values only the server will know.
+fn key_action(binder: &Binder, key: &ForeignKey, rule: &Rule) -> Result<Option<Action>> {
+    let action = match rule.origin {
+        Origin::OnDelete => key.on_delete,
+        Origin::OnUpdate { .. } => key.on_update,
+        _ => KeyAction::Nothing,
+    };
+    match action {
+        KeyAction::Nothing | KeyAction::Restrict => return Ok(None),
+        KeyAction::Cascade if rule.origin == Origin::OnDelete => {
+            return Ok(Some(Action { op: Op::Delete, literal: CHILD, values: Vec::new() }));
         }
         _ => {}
     }
-    Ok(rule)
+
+    let child = rule.literals[CHILD].table;
+    let mut values: Vec<Assigned> = Vec::new();
+    for pair in key.columns.iter().filter(|pair| pair.cleared || rule.origin != Origin::OnDelete) {
+        let (reference, target) = key_columns(binder, rule, pair)?;
+        values.push(match (action, &binder.tables[child].columns[reference.column].fallback) {
+            (KeyAction::Cascade, _) => binder.assign(child, reference.column, binder.column(&rule.literals, target))?,
+            (KeyAction::SetDefault, Fallback::Default(default)) => default.clone(),
+            (KeyAction::SetDefault, Fallback::Volatile) => return Ok(None),
+            _ => binder.assign(child, reference.column, binder.arena.null())?,
+        });
+    }
+    values.sort_by_key(|value| value.column);
+    Ok(Some(Action { op: Op::Update, literal: CHILD, values }))
 }

@@ -2,19 +2,18 @@
 
 use aic_language::{Name, Span, name_chain};
 
-use super::model::Literal;
-use super::table::Table;
-use super::{Meaning, Mention};
 use crate::error::{Error, Result};
+use crate::ids::LiteralId;
+use crate::ir::{Literal, Meaning, Mention, Table};
 use crate::pg::expr::Slot;
 use crate::pg::names;
-use crate::pg::tree::Reference;
+use crate::pg::parse::Reference;
 
 pub struct Scope<'a> {
     pub tables: &'a [Table],
     pub literals: &'a [Literal],
     /// The literal whose row comes first.
-    pub own: Option<usize>,
+    pub own: Option<LiteralId>,
     /// For written rules, the text and the literals that go by their table's name.
     pub text: Option<(&'a str, &'a [bool])>,
     pub mentions: &'a mut Vec<Mention>,
@@ -95,24 +94,24 @@ impl Scope<'_> {
         Ok(Reference::Column(Slot::new(literal, column), table.columns[column].ty))
     }
 
-    fn table(&self, literal: usize) -> &Table {
+    fn table(&self, literal: LiteralId) -> &Table {
         &self.tables[self.literals[literal].table]
     }
 
-    fn positives(&self) -> impl Iterator<Item = usize> + Clone + '_ {
-        (0..self.literals.len()).filter(|&literal| !self.literals[literal].negated)
+    fn positives(&self) -> impl Iterator<Item = LiteralId> + Clone + '_ {
+        (0..self.literals.len()).map(LiteralId::new).filter(|&literal| !self.literals[literal].is_negated())
     }
 
-    fn visible(&self) -> impl Iterator<Item = usize> + Clone + '_ {
+    fn visible(&self) -> impl Iterator<Item = LiteralId> + Clone + '_ {
         self.own.into_iter().chain(self.positives().filter(|&literal| Some(literal) != self.own))
     }
 
-    fn is_called(&self, literal: usize, name: &str) -> bool {
+    fn is_called(&self, literal: LiteralId, name: &str) -> bool {
         self.literals[literal].name == name
     }
 
     /// The literal that has a column of this name.
-    fn holder(&self, name: &str) -> Result<Option<usize>> {
+    fn holder(&self, name: &str) -> Result<Option<LiteralId>> {
         let mut holders = self.visible().filter(|&literal| self.table(literal).column(name).is_some());
         match (holders.next(), holders.next()) {
             (Some(first), Some(second)) if Some(first) != self.own => {
@@ -125,7 +124,7 @@ impl Scope<'_> {
         }
     }
 
-    fn called(&self, name: &str) -> Result<usize> {
+    fn called(&self, name: &str) -> Result<LiteralId> {
         let mut positives = self.positives().filter(|&literal| self.is_called(literal, name));
         match (positives.next(), positives.next()) {
             (Some(_), Some(_)) => {
@@ -134,7 +133,7 @@ impl Scope<'_> {
             (Some(literal), None) => Ok(literal),
             (None, _) => self.own.filter(|&own| self.is_called(own, name)).ok_or_else(|| {
                 let error = Error::UnknownTable(format!("the rule has no positive literal called \"{name}\""));
-                let hint = match (0..self.literals.len()).any(|literal| self.is_called(literal, name)) {
+                let hint = match self.literals.iter().any(|literal| literal.name == name) {
                     true => Some(
                         "A negated literal has no row. Only the WHERE inside its parentheses can read its columns."
                             .into(),

@@ -2,9 +2,9 @@
 
 use aic_language::{RuleSet, Span, name_chain, quote_name};
 
-use super::{Meaning, Mention};
 use crate::catalog::sets::StoredRule;
-use crate::pg::{names, tree};
+use crate::ir::{Meaning, Mention};
+use crate::pg::{names, parse};
 
 /// The statements of a set. Each is paired with whether something that it names is gone.
 pub struct Statements {
@@ -68,7 +68,7 @@ fn edits(source: &str, mention: &Mention, schema: Option<(&str, &str)>) -> Vec<(
         }
         Meaning::Expression => {
             let Some((old, new)) = schema else { return Vec::new() };
-            let starts = tree::qualified_names(mention.span.of(source)).into_iter();
+            let starts = parse::qualified_names(mention.span.of(source)).into_iter();
             let schemas = starts.filter_map(|at| name_chain(source, mention.span.start + at).into_iter().next());
             return schemas
                 .filter(|name| name.text == old)

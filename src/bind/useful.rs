@@ -2,9 +2,9 @@
 
 use aic_language::Op;
 
-use super::model::{Action, Assigned, Rule};
-use super::table::{Fallback, Table};
 use crate::error::{Error, Result};
+use crate::ids::Literals;
+use crate::ir::{Action, Assigned, Fallback, Rule, Table};
 use crate::pg::Value;
 use crate::pg::runtime::Runtime;
 
@@ -41,8 +41,10 @@ fn matching(table: &Table, rule: &Rule, action: &Action) -> Result<()> {
             .filter(|own| own.value.inputs.is_empty() && own.value.is_immutable() && own.cast.is_none())?;
         Some((column, runtime.evaluate(&own.value, |_| &Value::Null)))
     };
-    for condition in
-        rule.literals[action.literal].conditions.iter().filter(|condition| condition.literals == 1 << action.literal)
+    for condition in rule.literals[action.literal]
+        .conditions
+        .iter()
+        .filter(|condition| condition.literals == Literals::of(action.literal))
     {
         let values: Option<Vec<_>> = condition.expr.slots().map(|slot| constant(slot.column)).collect();
         let Some(values) = values.filter(|_| condition.expr.is_immutable()) else { continue };

@@ -3,13 +3,14 @@
 use aic_language::{self as syntax, Assignment, Op, Place, RuleSet, Span, TableName};
 
 use super::binder::Binder;
-use super::model::{Action, Assigned, Literal, Origin, Rule, within_rule};
+use super::conditions::{Draft, Part};
 use super::scope::{Scope, unknown_column};
-use super::{Meaning, Mention};
 use crate::error::{self, Error, Result};
+use crate::ids::LiteralId;
+use crate::ir::{Action, Assigned, Item, Literal, Meaning, Mention, Origin, Rule, within_rule};
 use crate::pg::expr::Slot;
 use crate::pg::tree::Tree;
-use crate::pg::{Oid, names, report, session, types};
+use crate::pg::{names, report, session, types};
 
 struct Writer<'a> {
     binder: &'a mut Binder,
@@ -71,7 +72,7 @@ impl Writer<'_> {
         })
     }
 
-    fn expression(&mut self, span: Span, literals: &[Literal], own: Option<usize>) -> Result<Tree> {
+    fn expression(&mut self, span: Span, literals: &[Literal], own: Option<LiteralId>) -> Result<Tree> {
         let Binder { arena, tables, mentions, .. } = &mut *self.binder;
         let source = self.source;
         mentions.push(Mention { span, meaning: Meaning::Expression });
@@ -89,10 +90,10 @@ impl Writer<'_> {
         })
     }
 
-    fn condition(&mut self, rule: &mut Rule, span: Span, own: Option<usize>) -> Result<()> {
+    fn condition(&mut self, rule: &Rule, draft: &mut Draft, span: Span, own: Option<LiteralId>) -> Result<()> {
         let tree = self.expression(span, &rule.literals, own)?;
         at(self.source, span, || {
-            self.binder.require(rule, own, tree);
+            draft.add(&self.binder.arena, own, Part::Filter, tree);
             Ok(())
         })
     }
@@ -113,21 +114,27 @@ impl Writer<'_> {
         let mut literals = Vec::new();
         for literal in &written.literals {
             let place = self.table(&literal.table)?;
+            let item = if literal.negated { Item::Absence } else { Item::Row };
             self.binder.tables[place.0].named = true;
             literals.push(Literal {
                 in_head: literal.in_head,
-                ..Literal::new(&names::truncate(literal.name()), place, literal.negated)
+                ..Literal::new(&names::truncate(literal.name()), item, place)
             });
         }
         self.unaliased = written.literals.iter().map(|literal| literal.alias.is_none()).collect();
-        let mut rule = Rule { revision: written.revision, ..Rule::new(&written.name, Origin::Written, literals) };
+        let mut rule = Rule::new(&written.name, Origin::Written, literals);
+        rule.revision = written.revision;
+
+        let mut draft = Draft::default();
         let mut matched = Vec::new();
-        for (index, literal) in written.literals.iter().enumerate() {
-            matched.push(self.matches(&mut rule, index, literal)?);
+        for (id, literal) in rule.ids().zip(&written.literals) {
+            matched.push(self.matches(&mut rule, &mut draft, id, literal)?);
         }
         if let Some(span) = written.condition {
-            self.condition(&mut rule, span, None)?;
+            self.condition(&rule, &mut draft, span, None)?;
         }
+        draft.finish(&self.binder.arena, &mut rule);
+
         for action in &written.actions {
             let bound = at(self.source, action.span, || self.action(&rule, action, &matched[action.literal]))?;
             rule.actions.push(bound);
@@ -136,30 +143,40 @@ impl Writer<'_> {
     }
 
     /// Binds what is in a literal's parentheses, and returns its `column = value` pairs.
-    fn matches(&mut self, rule: &mut Rule, index: usize, literal: &syntax::Literal) -> Result<Vec<(usize, Tree)>> {
-        let (table, mut pairs) = (rule.literals[index].table, Vec::new());
+    fn matches(
+        &mut self,
+        rule: &mut Rule,
+        draft: &mut Draft,
+        id: LiteralId,
+        literal: &syntax::Literal,
+    ) -> Result<Vec<(usize, Tree)>> {
+        let table = rule.literals[id].table;
+        let mut pairs = Vec::new();
         for assignment in &literal.matches {
             let column = self.column(table, assignment)?;
             let value = self.expression(assignment.value, &rule.literals, None)?;
+
             let binder = &*self.binder;
             at(self.source, assignment.column.span, || {
-                let left = binder.column(&rule.literals, Slot::new(index, column));
-                binder.require(rule, Some(index), binder.arena.operator(&["="], left, value, Oid::INVALID));
+                let own = binder.column(&rule.literals, Slot::new(id, column));
+                draft.add(&binder.arena, Some(id), Part::Match, binder.arena.equals(own, value));
                 if literal.negated {
-                    binder.require(rule, None, binder.arena.null_test(value, false));
+                    draft.add(&binder.arena, None, Part::Presence, binder.arena.null_test(value, false));
                 }
                 Ok(())
             })?;
+
             let own = &binder.tables[table].columns[column];
             if own.number > 0 && !own.is_generated && pairs.iter().all(|pair: &(usize, Tree)| pair.0 != column) {
                 pairs.push((column, value));
             }
         }
+
         if let Some(span) = literal.filter {
-            self.condition(rule, span, Some(index))?;
+            self.condition(rule, draft, span, Some(id))?;
         }
         if literal.negated && self.binder.tables[table].is_writable() {
-            rule.literals[index].given = self.given(table, &pairs).ok();
+            rule.literals[id].given = self.given(table, &pairs).ok();
         }
         Ok(pairs)
     }
@@ -203,7 +220,11 @@ impl Writer<'_> {
             }
             pairs.push((column, self.expression(assignment.value, &rule.literals, None)?));
         }
-        let bound = Action { op: action.op, literal: action.literal, values: self.given(literal.table, &pairs)? };
+        let bound = Action {
+            op: action.op,
+            literal: LiteralId::new(action.literal),
+            values: self.given(literal.table, &pairs)?,
+        };
         if self.strict {
             super::useful::require(&self.binder.tables[literal.table], rule, &bound)?;
         }
@@ -213,7 +234,11 @@ impl Writer<'_> {
     fn cost(&mut self, cost: &syntax::Cost) -> Result<()> {
         let place = self.table(&cost.table)?;
         self.unaliased = vec![true];
-        let tree = self.expression(cost.value, &[Literal::new(&cost.table.name.text, place, false)], Some(0))?;
+        let tree = self.expression(
+            cost.value,
+            &[Literal::new(&cost.table.name.text, Item::Row, place)],
+            Some(LiteralId::new(0)),
+        )?;
         let Binder { arena, tables, .. } = &mut *self.binder;
         at(self.source, cost.span, || {
             let (table, op) = (&mut tables[place.0], cost.op.name().to_uppercase());

@@ -1,170 +1,210 @@
-//! What the server's catalog says of a table, read once into plain structs.
+//! What the server's catalog says of a table, read into plain structs.
+//!
+//! Expressions stay in the server's stored form, and operators stay OIDs. So they mean what they
+//! mean to the server, whatever the search path and whoever may use their schemas.
 
-use serde::Deserialize;
-
-use crate::error::Result;
-use crate::pg::query::{KeptPlan, Query};
-use crate::pg::session::{self, Acting, Snapshot};
-use crate::pg::{Oid, Value, types};
+use crate::error::{Error, Result};
+use crate::pg::Oid;
+use crate::pg::catalog::{self, Field};
 
 /// A table with its partitions.
-#[derive(Deserialize)]
 pub struct TableFacts {
+    /// The live columns.
     pub columns: Vec<ColumnFacts>,
     /// The column numbers of the primary key.
     pub key: Vec<i16>,
+    /// The column numbers of each primary key and unique constraint that is checked at once.
+    pub unique_keys: Vec<Vec<i16>>,
     /// The tables that inherit from it without being partitions.
     pub heirs: Vec<u32>,
     /// Whether it or an heir inherits from some other table.
     pub has_outside_parent: bool,
-    /// Whether it has triggers besides ours and those of its constraints.
+    /// Whether it has triggers or rewrite rules besides ours and those of its constraints.
     pub has_triggers: bool,
     /// Whether some of its rows are on another server.
     pub is_foreign: bool,
     /// The table itself, then its partitions.
     pub relations: Vec<RelationFacts>,
-    pub uniques: Vec<Unique>,
-    pub checks: Vec<Check>,
-    /// Those from it and those to it.
-    pub foreign_keys: Vec<ForeignKey>,
 }
 
-#[derive(Deserialize)]
+/// A live column.
 pub struct ColumnFacts {
     pub name: String,
     pub number: i16,
-    pub ty: u32,
+    pub ty: Oid,
     pub modifier: i32,
-    pub collation: u32,
+    pub collation: Oid,
     pub not_null: bool,
-    /// `a` for always, `d` by default, or empty.
-    pub identity: String,
-    /// `s` for stored, `v` for virtual, or empty.
-    pub generated: String,
-    /// The default, or what a generated column is generated as.
+    /// `a` for always, `d` by default, or a space.
+    pub identity: char,
+    /// `s` for stored, `v` for virtual, or a space.
+    pub generated: char,
+    /// The stored tree of its default or its type's, or of what it is generated as.
     pub default: Option<String>,
 }
 
-#[derive(Deserialize)]
+/// A table, a partition or an heir.
+#[derive(Clone)]
 pub struct RelationFacts {
     pub oid: u32,
     /// Its `relkind`.
     pub kind: char,
     pub temporary: bool,
-    /// The condition for a row to lie in this partition.
-    pub bound: Option<String>,
-    pub indexes: Vec<Index>,
+    pub unlogged: bool,
+    is_partition: bool,
+    has_children: bool,
+    has_triggers: bool,
+    has_rules: bool,
 }
 
-#[derive(Clone, Deserialize)]
-pub struct Index {
-    pub oid: u32,
-    /// Whether it is a B-tree of all rows.
-    pub ordered: bool,
-    /// Whether no two rows ever share a key.
-    pub unique: bool,
-    pub columns: Vec<IndexColumn>,
+fn relation(oid: Oid) -> Result<RelationFacts> {
+    let columns = ["relkind", "relpersistence", "relispartition", "relhassubclass", "relhastriggers", "relhasrules"];
+    let [kind, persistence, is_partition, has_children, has_triggers, has_rules] =
+        catalog::CLASS.row(oid, columns).ok_or(Error::TableChanged)?;
+    Ok(RelationFacts {
+        oid: oid.to_u32(),
+        kind: kind.letter(),
+        temporary: persistence.letter() == 't',
+        unlogged: persistence.letter() == 'u',
+        is_partition: is_partition.is_true(),
+        has_children: has_children.is_true(),
+        has_triggers: has_triggers.is_true(),
+        has_rules: has_rules.is_true(),
+    })
 }
 
-#[derive(Clone, Deserialize)]
-pub struct IndexColumn {
-    /// `None` for an expression.
-    pub name: Option<String>,
-    pub family: u32,
-    pub collation: u32,
+/// Reads a table and all that inherits from it. Unless `with_defaults`, its columns have none.
+pub fn of_table(table: Oid, with_defaults: bool) -> Result<TableFacts> {
+    let family = family(table)?;
+    let is_member = |oid: Oid| family.iter().any(|own| own.oid == oid.to_u32());
+    let mut plain = family.iter().filter(|own| !own.is_partition || own.oid == table.to_u32());
+    let has_outside_parent = plain.any(|own| parents(own.oid.into()).into_iter().any(|parent| !is_member(parent)));
+
+    let (relations, heirs): (Vec<_>, Vec<_>) =
+        family.iter().cloned().partition(|own| own.is_partition || own.oid == table.to_u32());
+    let (key, unique_keys) = keys(table);
+    Ok(TableFacts {
+        columns: columns(table, with_defaults),
+        key,
+        unique_keys,
+        heirs: heirs.iter().map(|heir| heir.oid).collect(),
+        has_outside_parent,
+        has_triggers: family.iter().any(|own| own.has_rules || (own.has_triggers && has_own_triggers(own.oid.into()))),
+        is_foreign: family.iter().any(|own| own.kind == 'f'),
+        relations,
+    })
 }
 
-/// A unique index or an exclusion constraint.
-#[derive(Clone, Deserialize)]
-pub struct Unique {
-    pub name: String,
-    pub relation: u32,
-    pub predicate: Option<String>,
-    pub nulls_equal: bool,
-    pub deferrable: bool,
-    pub keys: Vec<UniqueKey>,
+/// A table and its descendants, level by level.
+fn family(table: Oid) -> Result<Vec<RelationFacts>> {
+    let mut family = vec![relation(table)?];
+    let mut seen = rustc_hash::FxHashSet::default();
+    let mut next = 0;
+    while let Some(parent) = family.get(next) {
+        next += 1;
+        if !parent.has_children {
+            continue;
+        }
+
+        let rows = catalog::CHILDREN_OF.rows(parent.oid.into(), ["inhrelid"]);
+        let mut children: Vec<u32> = rows.iter().map(|[child]| child.number()).collect();
+        children.sort_unstable();
+        for child in children.into_iter().filter(|&child| seen.insert(child)) {
+            family.push(relation(child.into())?);
+        }
+    }
+    Ok(family)
 }
 
-#[derive(Clone, Deserialize)]
-pub struct UniqueKey {
-    pub expression: String,
-    pub collation: u32,
-    /// Its schema and its name.
-    pub operator: [String; 2],
+fn parents(table: Oid) -> Vec<Oid> {
+    catalog::PARENTS_OF.rows(table, ["inhparent"]).iter().map(|[parent]| parent.oid()).collect()
 }
 
-#[derive(Clone, Deserialize)]
-pub struct Check {
-    pub name: String,
-    pub relation: u32,
-    pub expression: String,
-    pub valid: bool,
+fn has_own_triggers(table: Oid) -> bool {
+    let is_ours = |function: &Field| {
+        let [name, schema] = catalog::FUNCTION.row(function.oid(), ["proname", "pronamespace"]).unwrap_or_default();
+        name.text() == "watch" && schema.oid() == crate::pg::names::find_schema(super::SCHEMA)
+    };
+    let triggers = catalog::TRIGGERS_OF.rows(table, ["tgisinternal", "tgfoid"]);
+    triggers.iter().any(|[is_internal, function]| !is_internal.is_true() && !is_ours(function))
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
-pub enum KeyAction {
-    #[serde(rename = "a")]
-    Nothing,
-    #[serde(rename = "r")]
-    Restrict,
-    #[serde(rename = "c")]
-    Cascade,
-    #[serde(rename = "n")]
-    SetNull,
-    #[serde(rename = "d")]
-    SetDefault,
+/// The live columns of a relation.
+pub fn columns(table: Oid, with_defaults: bool) -> Vec<ColumnFacts> {
+    let names = [
+        "attname",
+        "attnum",
+        "atttypid",
+        "atttypmod",
+        "attcollation",
+        "attnotnull",
+        "attidentity",
+        "attgenerated",
+        "attisdropped",
+    ];
+    let defaults = if with_defaults { catalog::DEFAULTS_OF.rows(table, ["adnum", "adbin"]) } else { Vec::new() };
+
+    let mut columns = Vec::new();
+    for [name, number, ty, modifier, collation, not_null, identity, generated, is_dropped] in
+        catalog::COLUMNS_OF.rows(table, names)
+    {
+        let number: i16 = number.number();
+        if number < 0 || is_dropped.is_true() {
+            continue;
+        }
+
+        let [type_not_null, type_default] =
+            catalog::TYPE.row(ty.oid(), ["typnotnull", "typdefaultbin"]).unwrap_or_default();
+        let own_default = defaults.iter().find(|[own, _]| own.number::<i16>() == number);
+        let default = own_default.map_or(type_default, |[_, tree]| tree.clone());
+        columns.push(ColumnFacts {
+            name: name.text().into(),
+            number,
+            ty: ty.oid(),
+            modifier: modifier.number(),
+            collation: collation.oid(),
+            not_null: not_null.is_true() || type_not_null.is_true(),
+            identity: identity.letter(),
+            generated: generated.letter(),
+            default: default.0.filter(|_| with_defaults),
+        });
+    }
+    columns
 }
 
-#[derive(Clone, Deserialize)]
-pub struct ForeignKey {
-    pub oid: u32,
-    pub name: String,
-    pub child: u32,
-    pub parent: u32,
-    pub on_delete: KeyAction,
-    pub on_update: KeyAction,
-    /// `MATCH FULL`.
-    pub full: bool,
-    pub columns: Vec<KeyColumn>,
-}
-
-#[derive(Clone, Deserialize)]
-pub struct KeyColumn {
-    pub child: String,
-    pub parent: String,
-    pub collation: u32,
-    /// The schema and name of `parent = child`.
-    pub operator: [String; 2],
-    /// Whether `ON DELETE SET …` sets it.
-    pub cleared: bool,
-}
-
-thread_local! {
-    static TABLE: std::mem::ManuallyDrop<KeptPlan> = Default::default();
-    static ROOT: std::mem::ManuallyDrop<KeptPlan> = Default::default();
-}
-
-/// Unless `whole`, it locks nothing and has no expressions, indexes or constraints.
-pub fn of_table(table: Oid, whole: bool) -> Result<TableFacts> {
-    let arguments = [(types::OID, Value::from_oid(table)), (types::BOOL, Value::from_bool(whole))];
-
-    // Deparsing folds the table's expressions, so it must not happen as the superuser.
-    let _snapshot = Snapshot::latest();
-    let _settings = Acting::new(session::current_role(), true, super::SAFE_SETTINGS);
-    let json =
-        TABLE.with(|plan| Query::read(include_str!("table.sql")).arguments(&arguments).plan(Some(plan)).value())?;
-    serde_json::from_str(&json.text().unwrap_or_default()).map_err(|_| crate::error::Error::TableChanged)
+/// The primary key, and all keys that no two rows ever share.
+///
+/// Plain unique indexes are left out. They can come and go while others write, and the locks of
+/// a commit must not depend on that.
+fn keys(table: Oid) -> (Vec<i16>, Vec<Vec<i16>>) {
+    let mut primary = Vec::new();
+    let mut unique = Vec::new();
+    for [kind, columns, is_deferrable, has_period, is_valid] in
+        catalog::CONSTRAINTS_OF.rows(table, ["contype", "conkey", "condeferrable", "conperiod", "convalidated"])
+    {
+        if !matches!(kind.letter(), 'p' | 'u') || has_period.is_true() || !is_valid.is_true() {
+            continue;
+        }
+        if kind.letter() == 'p' {
+            primary = columns.numbers();
+        }
+        if !is_deferrable.is_true() {
+            unique.push(columns.numbers());
+        }
+    }
+    (primary, unique)
 }
 
 /// The top of the partition tree that a table is in, or the table itself.
-pub fn root_of(table: Oid) -> Result<Oid> {
-    let (sql, arguments) = ("SELECT coalesce(pg_partition_root($1)::oid, $1)", [(types::OID, Value::from_oid(table))]);
-    let _catalog = super::enter();
-    ROOT.with(|plan| Ok(Query::read(sql).arguments(&arguments).plan(Some(plan)).value()?.oid()))
+pub fn root_of(mut table: Oid) -> Result<Oid> {
+    while relation(table)?.is_partition {
+        table = *parents(table).first().ok_or(Error::TableChanged)?;
+    }
+    Ok(table)
 }
 
 /// The role that owns a relation.
 pub fn owner_of(table: Oid) -> Oid {
-    let [owner] = crate::pg::catalog::CLASS.row(table, ["relowner"]).unwrap_or_default();
+    let [owner] = catalog::CLASS.row(table, ["relowner"]).unwrap_or_default();
     owner.oid()
 }

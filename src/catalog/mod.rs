@@ -3,6 +3,7 @@
 //! All SQL here runs as the bootstrap superuser, under a search path that nobody can add to, and
 //! sees the latest committed state as the server's own catalog lookups do.
 
+pub mod constraints;
 pub mod deferred;
 pub mod facts;
 pub mod log;

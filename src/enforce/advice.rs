@@ -2,41 +2,39 @@
 
 use std::collections::BTreeSet;
 
-use crate::bind::Set;
-use crate::ground::route;
-use crate::pg::report::Report;
+use crate::error::{Report, Result};
+use crate::ir::{Rule, Set};
+use crate::plan::sql::Writer;
+use crate::plan::{self, Step};
+use crate::scan::advice::{self, Advice};
 
-pub fn warn_of_scans(set: &Set) {
+/// Raises a warning for each step of a commit that no index serves, once for each remedy.
+pub fn warn_of_scans(set: &Set) -> Result<()> {
     let mut warned = BTreeSet::new();
     for (_, rule) in set.written() {
-        let steps = (0..rule.literals.len()).flat_map(|seed| &route::from(set, rule, seed).steps);
-        for step in steps
-            .chain(rule.negatives().map(|literal| route::absence(set, rule, literal)))
-            .filter(|step| !step.is_indexed)
-        {
-            let table = &set.tables[rule.literals[step.literal].table];
-            let relation = &table.relations[rule.literals[step.literal].relation].sql;
-            let joins = step.keys.iter().filter(|key| step.inputs.is_empty() || !key.known.0.inputs.is_empty());
-            let columns: Vec<String> = joins
-                .map(|key| {
-                    key.own.0.column.map_or_else(
-                        || key.own.0.sql(|slot| table.columns[slot.column].quoted.clone()),
-                        |slot| table.columns[slot.column].quoted.clone(),
-                    )
-                })
-                .collect();
-            let message = match columns.is_empty() {
-                true if step.inputs.is_empty() => continue,
-                true => format!(
-                    "rule \"{}\" has no equality join with {relation}, so commits will scan it and wait for each other",
-                    rule.name
-                ),
-                false => format!("no index serves rule \"{}\", so commits will scan {relation}", rule.name),
-            };
-            let hint = (!columns.is_empty()).then(|| format!("CREATE INDEX ON {relation} ({});", columns.join(", ")));
-            if warned.insert(hint.clone().unwrap_or_else(|| message.clone())) {
-                Report { hint, ..Report::new("01000", message) }.warn();
+        let routes = rule.ids().flat_map(|seed| &plan::route(set, rule, seed).steps);
+        for step in routes.chain(rule.negatives().map(|literal| plan::absence(set, rule, literal))) {
+            if let Some(warning) = warning(set, rule, step)?
+                && warned.insert(warning.hint.clone().unwrap_or_else(|| warning.message.clone()))
+            {
+                warning.warn();
             }
         }
     }
+    Ok(())
+}
+
+fn warning(set: &Set, rule: &Rule, step: &Step) -> Result<Option<Report>> {
+    let (name, table) = (&rule.name, Writer::new(set, rule).relation(step.literal));
+    let (message, hint) = match advice::of_step(set, rule, step)? {
+        Advice::Served => return Ok(None),
+        Advice::Index(create) => {
+            (format!("no index serves rule \"{name}\", so commits will scan {table}"), Some(create))
+        }
+        Advice::NoEquality => {
+            let outcome = "so commits will scan it and wait for each other";
+            (format!("rule \"{name}\" has no equality join with {table}, {outcome}"), None)
+        }
+    };
+    Ok(Some(Report { hint, ..Report::new("01000", message) }))
 }

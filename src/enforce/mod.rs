@@ -8,6 +8,7 @@ pub mod check;
 pub mod journal;
 mod locks;
 pub mod triggers;
+mod verdict;
 pub mod watch;
 mod written;
 
@@ -46,8 +47,7 @@ pub fn establish(set: &Set) -> Result<()> {
         if set.stored.enforcement.validate {
             validate(set)?;
         }
-        advice::warn_of_scans(set);
-        Ok(())
+        advice::warn_of_scans(set)
     })
 }
 

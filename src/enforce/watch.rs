@@ -5,6 +5,7 @@ use crate::bind::cache;
 use crate::bind::{Depth, Set};
 use crate::catalog;
 use crate::error::{Error, Limit, Result};
+use crate::ir::Changed;
 use crate::pg::query::Query;
 use crate::pg::trigger::Firing;
 use crate::pg::{Oid, Value, memory, names, session};
@@ -17,8 +18,10 @@ const WORTH_KEEPING: usize = 64 << 20;
 struct Collector<'s> {
     set: &'s Set,
     table: usize,
-    /// New rows and lost rows, if the rules care for them.
-    values: [Option<Vec<Value>>; 2],
+    /// For new rows and for lost ones, the columns that wake each literal.
+    waking: [Vec<Changed>; 2],
+    /// New rows and lost rows, as [`super::written`] reads them.
+    values: [Vec<Value>; 2],
     start: usize,
     /// The most memory for the whole journal.
     limit: usize,
@@ -30,11 +33,16 @@ struct Collector<'s> {
 impl<'s> Collector<'s> {
     fn new(set: &'s Set, table: usize) -> Self {
         let limit = WORTH_KEEPING.min(settings::memory_limit() / 4);
-        let values = [false, true].map(|negated| set.has_literal(table, negated).then(Vec::new));
+        let waking = [false, true].map(|lost| {
+            let literals =
+                set.written().flat_map(|(_, rule)| rule.woken_by(table, lost).map(|own| &rule.literals[own]));
+            literals.map(|literal| Changed::waking(&set.tables[table], literal, lost)).collect()
+        });
         Self {
             set,
             table,
-            values,
+            waking,
+            values: Default::default(),
             start: memory::allocated(),
             limit,
             room: limit.saturating_sub(journal::bytes()),
@@ -46,10 +54,12 @@ impl<'s> Collector<'s> {
         memory::allocated().saturating_sub(self.start)
     }
 
-    fn add(&mut self, lost: bool, row: &[Value]) -> Result<()> {
-        if let (Some(values), false) = (&mut self.values[usize::from(lost)], self.gave_up) {
-            // A row of no columns still counts.
-            values.extend_from_slice(if row.is_empty() { &[Value::Null] } else { row });
+    fn add(&mut self, lost: bool, row: &[Value], changed: Changed) -> Result<()> {
+        let is_wanted = !self.gave_up && self.waking[usize::from(lost)].iter().any(|&waking| changed.meets(waking));
+        if is_wanted {
+            let values = &mut self.values[usize::from(lost)];
+            values.extend_from_slice(row);
+            values.push(changed.into());
         }
         if self.bytes() > self.room.max(self.limit / 8) && !self.gave_up { self.flush() } else { Ok(()) }
     }
@@ -62,9 +72,7 @@ impl<'s> Collector<'s> {
             journal::add(self.set, Content::Everything, 0);
         }
         for (values, lost) in self.values.iter_mut().zip([false, true]) {
-            if let Some(values) =
-                values.as_mut().map(std::mem::take).filter(|values| !values.is_empty() && !self.gave_up)
-            {
+            if let Some(values) = Some(std::mem::take(values)).filter(|values| !values.is_empty() && !self.gave_up) {
                 // Reading the tables could not tell old violations from new ones, so every row is kept.
                 let (store, bytes) = if is_full {
                     (journal::spill(&values)?, 0)
@@ -106,13 +114,14 @@ pub fn statement(firing: &Firing) -> Result<()> {
         if !has_old && !has_new {
             break;
         }
-        let is_unchanged = has_old && has_new && old == new && !reads_places;
-        if has_old && !is_unchanged {
-            collector.add(true, &old)?;
+
+        let changed = if has_old && has_new && !reads_places { Changed::between(&old, &new) } else { Changed::ROW };
+        if has_old {
+            collector.add(true, &old, changed)?;
         }
-        // Any change of its row brings an old violation back.
-        if has_new && !(is_unchanged && set.stored.enforcement.validate) {
-            collector.add(false, &new)?;
+        if has_new {
+            // Any change of its row brings an old violation back.
+            collector.add(false, &new, if set.stored.enforcement.validate { changed } else { Changed::ROW })?;
         }
     }
     drop((old_rows, new_rows));
@@ -146,6 +155,6 @@ pub fn relation(set: &Set, table: usize, relation: Oid, lost: bool) -> Result<()
     }
     Query::read(&format!("SELECT {} FROM ONLY {name}", columns.join(", ")))
         .expect(&own.kept_columns().map(|column| column.ty).collect::<Vec<_>>())
-        .each(|row| collector.add(lost, row))?;
+        .each(|row| collector.add(lost, row, Changed::ROW))?;
     collector.flush()
 }

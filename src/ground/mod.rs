@@ -1,39 +1,33 @@
-//! From typed rules and live tables to the engine's ground rules.
+//! From typed rules and live tables to the engine's ground rules. `docs/grounding.md` follows one rule.
 //!
 //! Grounding starts from the violations and follows each change that comes into reach, a batch of
-//! rows at a time. Rows that no change can touch stay in their tables.
+//! rows at a time. Rows that no change can touch stay in their tables. It has three parts:
+//!
+//! - the [`Store`] holds the rows and changes in reach;
+//! - the frontier finds the instances that they lead to, and with them further changes;
+//! - the encoder writes those instances as the engine's rules.
 
-mod body;
-mod changes;
-mod cycles;
-mod first;
+pub mod describe;
+mod encode;
+mod frontier;
 mod groups;
-mod head;
-mod join;
-mod latent;
-mod lookup;
-mod program;
-mod resolve;
-pub mod route;
-mod rows;
-mod seeds;
-pub mod sql;
+mod store;
+
+use std::ops::{Deref, DerefMut};
 
 use aic_engine::Semantics;
-use aic_language::Op;
-use rustc_hash::{FxHashMap, FxHashSet};
 
-pub use changes::{Cells, Change, ChangeId, Changes, is_unknown};
+pub use crate::ids::{ChangeId, RowId};
+pub use encode::{Ground, Source};
+pub use frontier::{Head, Instance, Instances, Locks};
 pub use groups::Group;
-pub use head::{Head, Instance, Instances};
-pub use join::Locks;
-pub use program::{Ground, Source};
-pub use rows::{Kind, RowId, Rows};
+pub use store::{Cells, Kind, Obstacle, Store, is_unknown};
 
-use crate::bind::{Origin, Set, within_rule};
 use crate::budget::Budget;
 use crate::error::Result;
-use crate::pg::runtime::Runtime;
+use crate::ir::Set;
+use crate::pg::Value;
+use frontier::Frontier;
 
 /// Which changes are followed. Each is wide enough for the semantics of those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +45,7 @@ pub enum Reach {
 }
 
 impl Reach {
+    /// The least that a semantics needs.
     pub fn of(semantics: Semantics) -> Self {
         match semantics {
             Semantics::Normalized => Self::Heads,
@@ -62,57 +57,30 @@ impl Reach {
     }
 }
 
-/// What has come into reach for one table, and is still to be followed.
-#[derive(Default)]
-struct News {
-    /// Proposed rows, and versions of stored rows.
-    appeared: Vec<RowId>,
-    deleted: Vec<RowId>,
-    updates: Vec<ChangeId>,
-    /// Stored rows whose latent updates are wanted.
-    asked: Vec<RowId>,
+/// A grounding in progress. It points to its [`Store`], to which callers may add changes of their own.
+pub struct Grounder<'s> {
+    store: Store<'s>,
+    frontier: Frontier<'s>,
 }
 
-pub struct Grounder<'s> {
-    pub set: &'s Set,
-    pub budget: &'s Budget,
-    pub rows: Rows<'s>,
-    pub changes: Changes,
-    pub locks: Option<Locks>,
-    reach: Reach,
-    pub instances: Instances,
-    pub groups: Vec<Group>,
-    news: FxHashMap<usize, News>,
-    round: u32,
-    circular: std::cell::OnceCell<FxHashMap<cycles::Node, usize>>,
-    latent: Vec<latent::Latent<'s>>,
-    asked: FxHashSet<RowId>,
-    /// The instances whose rows have been asked for their latent updates.
-    examined: Option<usize>,
-    lookups: lookup::Lookups,
-    pub runtime: Runtime,
+impl<'s> Deref for Grounder<'s> {
+    type Target = Store<'s>;
+
+    fn deref(&self) -> &Store<'s> {
+        &self.store
+    }
+}
+
+impl DerefMut for Grounder<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.store
+    }
 }
 
 impl<'s> Grounder<'s> {
+    /// A grounding with nothing in reach. The caller acts as the set's owner.
     pub fn new(set: &'s Set, budget: &'s Budget, reach: Reach) -> Self {
-        Self {
-            set,
-            budget,
-            rows: Rows::new(&set.tables),
-            changes: Changes::default(),
-            locks: None,
-            reach,
-            instances: Instances::default(),
-            groups: Vec::new(),
-            news: FxHashMap::default(),
-            round: 0,
-            circular: Default::default(),
-            latent: Vec::new(),
-            asked: FxHashSet::default(),
-            examined: None,
-            lookups: Default::default(),
-            runtime: Runtime::default(),
-        }
+        Self { store: Store::new(set, budget), frontier: Frontier::new(set, budget, reach) }
     }
 
     /// Grounds all that is in reach of the violations.
@@ -122,75 +90,63 @@ impl<'s> Grounder<'s> {
         grounder.finish()
     }
 
+    /// Starts from all violations.
+    pub fn find_violations(&mut self) -> Result<()> {
+        self.frontier.start(&mut self.store)
+    }
+
+    /// Starts from the violations that these stored rows take part in.
+    pub fn find_violations_around(&mut self, rows: &[RowId]) -> Result<()> {
+        self.frontier.start_around(&mut self.store, rows)
+    }
+
+    /// Starts from the violations that rows have started by coming to a table or, if `lost`, by leaving it.
+    ///
+    /// `values` has for each row its kept columns, and then which of them a statement has changed.
+    pub fn find_violations_of(&mut self, table: usize, lost: bool, values: &[Value]) -> Result<()> {
+        self.frontier.start_from_written(&mut self.store, table, lost, values)
+    }
+
+    /// Starts from the violations that another grounder has found under the same snapshot.
+    pub fn adopt_violations(&mut self, other: &Grounder) -> Result<()> {
+        self.frontier.adopt(&mut self.store, &other.frontier.instances, &other.store)
+    }
+
+    /// For each key, the stored rows that have it, in the order of their places.
+    /// Without a primary key the values must be identical, and not just equal.
+    pub fn resolve(&mut self, table: usize, keys: &[Vec<Value>]) -> Result<Vec<Vec<RowId>>> {
+        self.store.resolve(self.frontier.scanner(), table, keys)
+    }
+
+    /// Where the locks of what is read from now on are collected, if anywhere.
+    pub fn locks(&mut self) -> &mut Option<Locks> {
+        self.frontier.locks()
+    }
+
+    /// The instances so far.
+    pub fn instances(&self) -> &Instances {
+        &self.frontier.instances
+    }
+
+    /// The violations that were found by group.
+    pub fn groups(&self) -> &[Group] {
+        &self.frontier.groups
+    }
+
     /// The number of violations, until changes are followed.
     pub fn violation_count(&self) -> u64 {
-        self.instances.len() as u64 + self.groups.iter().map(Group::violations).sum::<u64>()
-    }
-
-    fn is_circular(&self, node: cycles::Node) -> bool {
-        self.circular.get_or_init(|| cycles::circular(self.set)).contains_key(&node)
-    }
-
-    fn follows_unoffered(&self, table: usize, op: Op) -> bool {
-        self.set.tables[table].is_writable()
-            && match self.reach {
-                Reach::Heads => false,
-                Reach::Circles | Reach::Founded => self.is_circular((table, op, 0)),
-                Reach::Ends | Reach::Everything => true,
-            }
+        self.instances().len() as u64 + self.groups().iter().map(Group::violations).sum::<u64>()
     }
 
     /// Follows changes until no new one comes into reach.
     pub fn spread(&mut self) -> Result<()> {
-        self.budget.enter("following changes");
-        let (set, mut news) = (self.set, FxHashMap::default());
-        let mut readers: Vec<Vec<(usize, usize)>> = vec![Vec::new(); set.tables.len()];
-        for (index, rule) in set.rules.iter().enumerate() {
-            // A unique key is symmetric, so one of its literals is enough to start from.
-            let starts = if matches!(rule.origin, Origin::Unique { .. }) { 1 } else { rule.literals.len() };
-            (0..starts).for_each(|literal| readers[rule.literals[literal].table].push((index, literal)));
-        }
-        loop {
-            self.ask_latent()?;
-            if self.news.is_empty() {
-                return Ok(());
-            }
-            self.round += 1;
-            self.budget.count(self.rows.len(), self.instances.len());
-            std::mem::swap(&mut news, &mut self.news);
-            for (table, news) in news.drain() {
-                for &(rule, literal) in &readers[table] {
-                    self.follow(rule, literal, &news)?;
-                }
-                self.follow_latent(table, &news.appeared, &news.asked)?;
-            }
-        }
+        self.frontier.spread(&mut self.store)
     }
 
-    /// Records the instances of one rule that have something new at one literal.
-    fn follow(&mut self, index: usize, seed: usize, news: &News) -> Result<()> {
-        let rule = &self.set.rules[index];
-        let literal = &rule.literals[seed];
-        let starts: [(Vec<RowId>, bool); 2] = if literal.negated {
-            let relevant = news.updates.iter().filter(|&&update| self.changes.touches(update, &literal.relevant));
-            let (on_delete, on_update) = match rule.origin {
-                Origin::ForeignKey { on_delete, on_update } => (on_delete, on_update),
-                _ => (false, false),
-            };
-            // Where a key has an action, another rule sees to its stored children.
-            [
-                (news.deleted.clone(), !on_delete),
-                (relevant.map(|&update| self.changes[update].row).collect(), !on_update),
-            ]
-        } else {
-            [(news.appeared.iter().copied().filter(|&row| self.fits(row, literal)).collect(), true), (Vec::new(), true)]
-        };
-        for (rows, with_stored) in starts.iter().filter(|start| !start.0.is_empty()) {
-            within_rule(&rule.name, || {
-                let bindings = self.join(index, seed, rows, *with_stored)?;
-                self.record_all(index, &bindings)
-            })?;
-        }
-        Ok(())
+    /// Follows all that is in reach, and writes the program.
+    pub fn finish(mut self) -> Result<Ground<'s>> {
+        self.spread()?;
+        self.frontier.stop_reading(&self.store);
+        encode::encode(self)
     }
 }

@@ -5,33 +5,36 @@ use std::cell::OnceCell;
 use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::memory::scratch;
-use super::tree::Arena;
+use super::tree::{Arena, Risk, Tree};
 use super::{Oid, Type, text, walk};
+use crate::ids::{LiteralId, Literals};
 
 /// A column of one of a rule's literals.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Slot {
-    pub literal: usize,
+    pub literal: LiteralId,
     pub column: usize,
     /// Whether it means the value as stored, before any proposed update.
     pub stored: bool,
 }
 
 impl Slot {
-    pub fn new(literal: usize, column: usize) -> Self {
+    /// The column as the repair leaves it.
+    pub fn new(literal: LiteralId, column: usize) -> Self {
         Self { literal, column, stored: false }
     }
 
     pub(super) fn number(self) -> i32 {
-        (1 + (self.literal << 13 | usize::from(self.stored) << 12 | self.column)) as i32
+        (1 + (self.literal.index() << 13 | usize::from(self.stored) << 12 | self.column)) as i32
     }
 
-    fn from_number(number: i32) -> Self {
+    pub(super) fn from_number(number: i32) -> Self {
         let bits = number as usize - 1;
-        Self { literal: bits >> 13, column: bits & 0xFFF, stored: bits >> 12 & 1 == 1 }
+        Self { literal: LiteralId::new(bits >> 13), column: bits & 0xFFF, stored: bits >> 12 & 1 == 1 }
     }
 }
 
+/// An analysed expression over the columns of a rule's literals.
 #[derive(Clone)]
 pub struct Expr {
     pub(super) node: *mut Node,
@@ -41,6 +44,7 @@ pub struct Expr {
     pub ty: Type,
     /// The column, if the expression is no more than that.
     pub column: Option<Slot>,
+    pub(super) risk: Risk,
     arena: Arena,
 }
 
@@ -72,18 +76,19 @@ impl Expr {
                 };
             }
             let column = ((*core).type_ == NodeTag::T_Param).then(|| inputs[0].0);
-            let ty = super::tree::Tree(node).ty();
-            Self { node, planned: OnceCell::new(), inputs, ty, column, arena: arena.clone() }
+            let (ty, risk) = (Tree(node).ty(), Tree(node).risk());
+            Self { node, planned: OnceCell::new(), inputs, ty, column, risk, arena: arena.clone() }
         }
     }
 
+    /// The columns that it reads.
     pub fn slots(&self) -> impl Iterator<Item = Slot> + '_ {
         self.inputs.iter().map(|input| input.0)
     }
 
-    /// One bit for each literal that it reads.
-    pub fn literals(&self) -> u64 {
-        self.slots().fold(0, |mask, slot| mask | 1 << slot.literal)
+    /// The literals that it reads.
+    pub fn literals(&self) -> Literals {
+        self.slots().map(|slot| slot.literal).collect()
     }
 
     /// The functions, operators and domains that it runs.
@@ -107,7 +112,7 @@ impl Expr {
     }
 
     /// The column that it tests, if it is `column IS NOT NULL`.
-    pub(super) fn not_null_column(&self) -> Option<Slot> {
+    pub fn not_null_column(&self) -> Option<Slot> {
         unsafe {
             let test = ((*self.node).type_ == NodeTag::T_NullTest).then(|| *self.node.cast::<pg_sys::NullTest>())?;
             let plain = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL && !test.argisrow;
@@ -115,10 +120,39 @@ impl Expr {
         }
     }
 
+    /// The functions of users and extensions that it calls and that are not immutable, so may read tables.
+    pub fn unseen_calls(&self) -> Vec<Oid> {
+        unsafe extern "C-unwind" fn note(function: Oid, found: *mut std::ffi::c_void) -> bool {
+            // SAFETY: `found` is the vector below.
+            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+            false
+        }
+
+        let mut found: Vec<Oid> = Vec::new();
+        // SAFETY: The walk passes only nodes, and `found` outlives it.
+        unsafe {
+            walk(self.node, false, &mut |node| {
+                pg_sys::check_functions_in_node(node, Some(note), (&raw mut found).cast());
+            });
+            found.retain(|&function| {
+                function.to_u32() >= pg_sys::FirstNormalObjectId
+                    && pg_sys::func_volatile(function) as u8 != pg_sys::PROVOLATILE_IMMUTABLE
+            });
+        }
+        found
+    }
+
+    /// Whether it gives the same value for the same inputs at all times.
     pub fn is_immutable(&self) -> bool {
         unsafe { !pg_sys::contain_mutable_functions(self.node) }
     }
 
+    /// Whether it casts or divides, and so may be meant for some rows only.
+    pub fn is_partial(&self) -> bool {
+        self.risk == Risk::Partial
+    }
+
+    /// Whether it is no more than NULL.
     pub fn is_null_constant(&self) -> bool {
         unsafe { (*self.node).type_ == NodeTag::T_Const && (*self.node.cast::<pg_sys::Const>()).constisnull }
     }
@@ -130,10 +164,21 @@ impl Expr {
 
     /// SQL that means the same under the current settings, with `name` for each column.
     pub fn sql(&self, name: impl Fn(Slot) -> String) -> String {
+        self.deparse(true, name)
+    }
+
+    /// Like [`Self::sql`] for people to read, without the casts that the parser adds by itself.
+    pub fn text(&self, name: impl Fn(Slot) -> String) -> String {
+        self.deparse(false, name)
+    }
+
+    fn deparse(&self, with_casts: bool, name: impl Fn(Slot) -> String) -> String {
+        // SAFETY: The tree has no columns of its own, so it needs no context.
         let template = scratch(|| unsafe {
-            text::from_c(pg_sys::deparse_expression(self.node, std::ptr::null_mut(), false, true))
+            text::from_c(pg_sys::deparse_expression(self.node, std::ptr::null_mut(), false, with_casts))
         });
         let template = template.unwrap_or_default();
+
         let (mut sql, mut quote, mut rest) = (String::from("("), None, template.chars().peekable());
         while let Some(character) = rest.next() {
             match (quote, character) {

@@ -1,4 +1,4 @@
-//! Locks on tables, rows and values. All are held until the transaction ends.
+//! Locks on tables, rows and values. They are held until the transaction ends.
 
 use pgrx::pg_sys;
 
@@ -8,6 +8,12 @@ use super::{Oid, Place, memory};
 pub fn table_definition(table: Oid) {
     // SAFETY: Any OID can be locked, whether or not it is a table's.
     unsafe { pg_sys::LockRelationOid(table, pg_sys::AccessShareLock as i32) }
+}
+
+/// Locks a table as a statement that writes to it does.
+pub fn table_for_writing(table: Oid) {
+    // SAFETY: Any OID can be locked, whether or not it is a table's.
+    unsafe { pg_sys::LockRelationOid(table, pg_sys::RowExclusiveLock as i32) }
 }
 
 /// Makes other writers of a table wait, and no readers.
@@ -62,27 +68,65 @@ impl Side {
     }
 }
 
-/// Takes an advisory lock in a key space that `pg_advisory_lock` cannot name.
-pub fn value(key: u64, side: Side) {
+/// What came of asking for a lock without waiting.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Attempt {
+    Busy,
+    Taken,
+    /// The transaction had it already, and now has it once more.
+    HeldBefore,
+}
+
+/// An advisory lock in a key space that `pg_advisory_lock` cannot name, and the mode for a side.
+fn advisory(key: u64, side: Side) -> (pg_sys::LOCKTAG, i32) {
     const SPACE: u16 = 0xA1C;
     let mode = match side {
         Side::Left => pg_sys::ShareLock,
         Side::Right => pg_sys::RowExclusiveLock,
         Side::Both => pg_sys::ShareRowExclusiveLock,
     };
+    let tag = pg_sys::LOCKTAG {
+        // SAFETY: It is fixed when the backend starts.
+        locktag_field1: unsafe { pg_sys::MyDatabaseId }.to_u32(),
+        locktag_field2: (key >> 32) as u32,
+        locktag_field3: key as u32,
+        locktag_field4: SPACE,
+        locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
+        locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
+    };
+    (tag, mode as i32)
+}
 
+fn acquire(key: u64, side: Side, wait: bool) -> Attempt {
+    let (tag, mode) = advisory(key, side);
     // SAFETY: The tag is complete, and the server copies it.
-    unsafe {
-        let tag = pg_sys::LOCKTAG {
-            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
-            locktag_field2: (key >> 32) as u32,
-            locktag_field3: key as u32,
-            locktag_field4: SPACE,
-            locktag_type: pg_sys::LockTagType::LOCKTAG_ADVISORY as u8,
-            locktag_lockmethodid: pg_sys::USER_LOCKMETHOD as u8,
-        };
-        pg_sys::LockAcquire(&tag, mode as i32, false, false);
+    match unsafe { pg_sys::LockAcquire(&tag, mode, false, !wait) } {
+        pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL => Attempt::Busy,
+        pg_sys::LockAcquireResult::LOCKACQUIRE_OK => Attempt::Taken,
+        _ => Attempt::HeldBefore,
     }
+}
+
+/// Waits for a value lock.
+pub fn value(key: u64, side: Side) {
+    acquire(key, side, true);
+}
+
+/// Takes a value lock if that needs no waiting.
+pub fn try_value(key: u64, side: Side) -> Attempt {
+    acquire(key, side, false)
+}
+
+/// Takes back one use of a value lock that this subtransaction has taken.
+pub fn release_value(key: u64, side: Side) {
+    let (tag, mode) = advisory(key, side);
+    // SAFETY: The tag is complete, and the server only warns of a lock that is not held.
+    unsafe { pg_sys::LockRelease(&tag, mode, false) };
+}
+
+/// Whether this transaction has written the visible row at a place.
+pub fn is_own_row(place: Place) -> bool {
+    super::index::Heap::open(place.table.into(), []).is_ok_and(|heap| heap.fetch(place) && heap.is_own())
 }
 
 /// How many locks the lock table sets aside for one transaction.

@@ -7,7 +7,6 @@
 
 mod batch;
 pub mod call;
-#[expect(dead_code)]
 pub mod catalog;
 pub mod ddl;
 pub mod expr;
@@ -18,6 +17,7 @@ pub mod jsonb;
 pub mod lock;
 pub mod memory;
 pub mod names;
+pub mod parse;
 mod place;
 pub mod query;
 pub mod report;

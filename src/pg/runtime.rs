@@ -10,7 +10,9 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::expr::{Expr, Slot};
 use super::memory::{Context, scratch, within};
-use super::{Oid, Type, Value, unless_failing};
+use super::tree::Risk;
+use super::{Oid, Type, Value, report, unless_failing};
+use crate::error::Result;
 
 /// A function of the server with the collation to call it under, or plain integer work.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,6 +57,15 @@ impl Method {
     }
 }
 
+/// Whether an operator is the equality of a type's default operator class, perhaps against another type.
+pub fn is_equality_of(operator: Oid, ty: &Type) -> bool {
+    // SAFETY: Both only search caches, and a type's entry is never freed.
+    unsafe {
+        let family = (*pg_sys::lookup_type_cache(ty.base, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32)).btree_opf;
+        pg_sys::get_op_opfamily_strategy(operator, family) == pg_sys::BTEqualStrategyNumber as i32
+    }
+}
+
 struct Prepared {
     state: *mut pg_sys::ExprState,
     parameters: pg_sys::ParamListInfo,
@@ -70,11 +81,6 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// Must be called before a first use within a subtransaction, whose rollback would free the parts.
-    pub fn start(&self) {
-        self.parts();
-    }
-
     fn parts(&self) -> &(Context, *mut pg_sys::ExprContext) {
         self.parts.get_or_init(|| {
             let context = Context::for_call();
@@ -128,6 +134,25 @@ impl Runtime {
         }
     }
 
+    /// Like [`Self::evaluate`] in a subtransaction, with `None` where the values themselves raise an error.
+    pub fn attempt<'v>(&self, expr: &Expr, value: impl Fn(Slot) -> &'v Value) -> Result<Option<Value>> {
+        if expr.risk == Risk::None {
+            return Ok(Some(self.evaluate(expr, value)));
+        }
+
+        // A rollback would free the parts.
+        self.parts();
+        let result = report::attempt(|| Ok(self.evaluate(expr, value)));
+        if result.is_err() {
+            // Its functions may have been left halfway.
+            self.expressions.borrow_mut().remove(&expr.node);
+        }
+        match result {
+            Err(error) if matches!(&error.state()[..2], "22" | "23" | "P0") => Ok(None),
+            result => result.map(Some),
+        }
+    }
+
     pub(super) fn function(&self, function: Oid) -> *mut pg_sys::FmgrInfo {
         *self.functions.borrow_mut().entry(function).or_insert_with(|| {
             self.parts().0.run(|| unsafe {
@@ -161,6 +186,18 @@ impl Runtime {
             Method::INTEGER => left.int().cmp(&right.int()),
             _ => (self.call(method, left.datum(), right.datum()) as i32).cmp(&0),
         }
+    }
+
+    /// The hash of some expressions, or `None` if one is NULL and so equals nothing.
+    pub fn hash_all<'a, 'v>(
+        &self,
+        parts: impl IntoIterator<Item = &'a (Expr, Method)>,
+        value: impl Fn(Slot) -> &'v Value + Copy,
+    ) -> Option<u64> {
+        parts.into_iter().try_fold(0, |hash, (expr, method)| {
+            let own = self.evaluate(expr, value);
+            (!own.is_null()).then(|| self.hash(*method, &own, hash))
+        })
     }
 
     /// Adds a value to a hash. The result is the same in every backend.

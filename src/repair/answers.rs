@@ -11,12 +11,13 @@ use rustc_hash::FxHashSet;
 
 use super::Solved;
 use crate::bind::{self, Table};
-use crate::catalog::facts;
 use crate::error::{Error, Result};
-use crate::ground::{Grounder, Reach, RowId, sql};
-use crate::pg::query::{Batch, Query};
+use crate::ground::{Grounder, Reach, RowId, Store};
+use crate::pg::expr::Slot;
+use crate::pg::runtime::Runtime;
 use crate::pg::types::Shape;
 use crate::pg::{Oid, Type, Value, names};
+use crate::scan::{self, Found};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Quantifier {
@@ -35,7 +36,7 @@ fn text(table: &Table, values: &[Value]) -> Text {
 
 /// Hands `sink` each distinct row of a table, in the order of the table's own columns.
 pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: Sink) -> Result<()> {
-    let Grounder { set, budget, .. } = solved.ground.grounder;
+    let Store { set, budget, .. } = *solved.ground.grounder;
     // This binding keeps every column, so it can make whole proposed rows.
     let whole = bind::tables(set.stored.clone(), &[relation])?;
     let (table, mut scratch) = (&whole.tables[0], Grounder::new(&whole, budget, Reach::Heads));
@@ -52,28 +53,19 @@ pub fn rows(solved: &mut Solved, relation: Oid, quantifier: Quantifier, sink: Si
     if relation == table.oid {
         return distinct_rows(solved, &mut scratch, index, quantifier, sink);
     }
-    let mut batch = Batch::new(sql::BATCH, &table.live().iter().map(|column| column.ty).collect::<Vec<_>>());
-    distinct_rows(solved, &mut scratch, index, quantifier, &mut |row| {
-        batch.add(row);
-        Ok(())
-    })?;
-    let bound = facts::of_table(table.oid, true)?
-        .relations
-        .into_iter()
-        .find(|own| own.oid == relation.to_u32())
-        .and_then(|own| own.bound);
-    let (Some(bound), Shape::Composite(fields)) = (bound, Type::plain(names::row_type(relation)).shape()) else {
+
+    // A partition has some of its table's rows, and may have the columns in another order.
+    let bound = bind::partition_bound(table.oid, relation)?;
+    let Shape::Composite(fields) = Type::plain(names::row_type(relation)).shape() else {
         return Err(Error::TableChanged);
     };
-    let (ours, theirs): (Vec<_>, Vec<_>) = (
-        fields.iter().map(|field| names::quote(&field.0)).collect(),
-        table.live().iter().map(|column| column.quoted.as_str()).collect(),
-    );
-    let query = format!("SELECT {} FROM {} t ({}) WHERE {bound}", ours.join(", "), sql::BATCH, theirs.join(", "));
-    Query::read(&query)
-        .batches(&[batch])
-        .expect(&fields.iter().map(|field| field.1).collect::<Vec<_>>())
-        .each(|row| sink(row))
+    let columns: Option<Vec<usize>> = fields.iter().map(|field| table.column(&field.0)).collect();
+    let columns = columns.ok_or(Error::TableChanged)?;
+    let runtime = Runtime::default();
+    distinct_rows(solved, &mut scratch, index, quantifier, &mut |row| {
+        let is_inside = bound.iter().all(|part| runtime.holds(&part.expr, |slot: Slot| &row[slot.column]));
+        if is_inside { sink(&columns.iter().map(|&column| row[column].clone()).collect::<Vec<_>>()) } else { Ok(()) }
+    })
 }
 
 fn distinct_rows(
@@ -84,12 +76,9 @@ fn distinct_rows(
     sink: Sink,
 ) -> Result<()> {
     let (ground, table) = (solved.ground, &scratch.set.tables[0]);
-    let Grounder { set, rows, changes, budget, .. } = &ground.grounder;
+    let Store { set, rows, changes, budget, .. } = &*ground.grounder;
     let (width, mut seen, mut touched) = (table.live().len(), FxHashSet::<Text>::default(), Vec::new());
-    table.require_all_rows(0)?;
-    let query = format!("SELECT {} FROM {} t0", sql::row(table, 0), table.sql());
-    Query::read(&query).expect(&sql::row_types(table).collect::<Vec<_>>()).each(|row| {
-        let (place, values) = sql::split_row(row);
+    scan::each_row(table, 0, |Found { place, values }| {
         let find = |index: usize| {
             let own = &set.tables[index];
             let value = |&column: &usize| {
@@ -98,7 +87,7 @@ fn distinct_rows(
                     .cloned()
                     .unwrap_or_else(|| if column == width { place.ctid() } else { place.tableoid() })
             };
-            rows.find(index, place, &own.kept.iter().filter(|_| own.is_foreign).map(value).collect::<Vec<_>>())
+            rows.find(index, place, &own.kept.iter().filter(|_| !own.has_places()).map(value).collect::<Vec<_>>())
         };
         match index.and_then(find).filter(|&row| rows.change(row).is_some() || !changes.updates_of(row).is_empty()) {
             Some(row) => touched.push((row, values.to_vec())),
@@ -142,7 +131,7 @@ fn versions(
     add: &mut impl FnMut(Vec<Value>, Vec<Lit>),
 ) -> Result<()> {
     let ground = solved.ground;
-    let Grounder { rows, changes, budget, .. } = &ground.grounder;
+    let Store { rows, changes, budget, .. } = &*ground.grounder;
     let updates = changes.updates_of(row);
     let mut pending = vec![(
         0,

@@ -1,78 +1,15 @@
-//! Rows, changes and violations in words.
+//! Instances and violations in words.
 
 use aic_engine::{Atom, RuleId};
-use aic_language::Op;
 
-use crate::bind::{Column, Origin, Rule, Table};
-use crate::ground::{Change, ChangeId, Ground, Grounder, Group, Instance, Kind, RowId, Source, route};
-use crate::pg::types::Shape;
-use crate::pg::{Type, Value, names};
+pub use crate::ground::describe::{change, row, table, value};
 
-const LONGEST_VALUE: usize = 60;
-const MOST_COLUMNS: usize = 8;
+use crate::ground::{ChangeId, Ground, Grounder, Group, Instance, Source};
+use crate::ids::LiteralId;
+use crate::ir::shape::FIRST;
+use crate::ir::{Condition, Origin, Rule};
 
-fn value(ty: &Type, value: &Value) -> String {
-    if value.is_null() {
-        return "NULL".into();
-    }
-    let mut text = ty.output(value);
-    if let Some((cut, _)) = text.char_indices().nth(LONGEST_VALUE) {
-        text.replace_range(cut.., "...");
-    }
-    match ty.shape() {
-        Shape::Bool => value.is_true().to_string(),
-        Shape::Integer | Shape::Decimal => text,
-        _ => names::quote_literal(&text.replace(char::is_control, " ")),
-    }
-}
-
-fn cells<'a>(cells: impl Iterator<Item = (&'a Column, &'a Value)>) -> String {
-    let shown = |(at, (column, own)): (usize, (&Column, &Value))| {
-        if at < MOST_COLUMNS { format!("{} = {}", column.quoted, value(&column.ty, own)) } else { "...".into() }
-    };
-    cells.take(MOST_COLUMNS + 1).enumerate().map(shown).collect::<Vec<_>>().join(", ")
-}
-
-fn new_cells(table: &Table, change: &Change) -> String {
-    cells(change.cells.iter().map(|(column, value)| (&table.columns[*column], value)))
-}
-
-/// A table's name, with its schema unless the rules' search path starts there.
-pub fn table(grounder: &Grounder, table: &Table) -> String {
-    if grounder.set.stored.search_path.first() == Some(&table.name.schema) {
-        names::quote(&table.name.name)
-    } else {
-        table.sql().into()
-    }
-}
-
-pub fn row(grounder: &Grounder, row: RowId) -> String {
-    let (rows, own) = (&grounder.rows, grounder.rows.table(row));
-    let name = table(grounder, own);
-    match (rows.kind(row), rows.change(row)) {
-        (Kind::Proposed(_), Some(insertion)) => format!("{name}({})", new_cells(own, &grounder.changes[insertion])),
-        _ => {
-            let key = cells(own.key.iter().map(|&column| (&own.columns[column], rows.value(rows.base(row), column))));
-            let updates: Vec<_> =
-                rows.updates(row).iter().map(|&update| new_cells(own, &grounder.changes[update])).collect();
-            if updates.is_empty() {
-                format!("{name}({key})")
-            } else {
-                format!("{name}({key}) with {}", updates.join(", "))
-            }
-        }
-    }
-}
-
-pub fn change(grounder: &Grounder, change: &Change) -> String {
-    let action = format!("{} {}", change.op.name(), row(grounder, change.row));
-    if change.op == Op::Update {
-        format!("{action} set {}", new_cells(grounder.rows.table(change.row), change))
-    } else {
-        action
-    }
-}
-
+/// The change that an atom stands for.
 pub fn atom(ground: &Ground, atom: Atom) -> String {
     change(&ground.grounder, ground.change(atom))
 }
@@ -86,35 +23,36 @@ pub fn some(mut items: impl ExactSizeIterator<Item = String>) -> String {
 /// Each literal of an instance: a row, or what is missing.
 pub fn literals(grounder: &Grounder, instance: Instance) -> Vec<String> {
     let rule = &grounder.set.rules[instance.rule];
-    let literal = |index: usize| {
-        if !rule.literals[index].negated {
-            return row(grounder, instance.binding[index]);
-        }
-        let (own, step) = (&grounder.set.tables[rule.literals[index].table], route::absence(grounder.set, rule, index));
-        let pair = |(operation, side): (&crate::bind::Operation, usize)| {
-            let (column, known) =
-                (operation.sides[side].column.filter(|_| operation.hashings.is_some())?, &operation.sides[1 - side]);
-            Some(format!(
-                "{} = {}",
-                own.columns[column.column].quoted,
-                value(&known.ty, &grounder.runtime.evaluate(known, grounder.rows.reader(instance.binding)))
-            ))
-        };
-        let checks = step.checks.iter().filter(|check| !check.implied);
-        let mut pairs: Vec<String> =
-            checks.map(|check| route::oriented(check, index).and_then(pair).unwrap_or_else(|| "...".into())).collect();
-        pairs.dedup();
-        format!("no {}({})", table(grounder, own), pairs.join(", "))
+    let rows = rule.positives().map(|literal| row(grounder, instance.binding[literal]));
+    rows.chain(rule.negatives().map(|literal| missing(grounder, instance, literal))).collect()
+}
+
+/// A negated literal with the values that no row has.
+fn missing(grounder: &Grounder, instance: Instance, literal: LiteralId) -> String {
+    let own = &grounder.set.rules[instance.rule].literals[literal];
+    let columns = &grounder.set.table(own).columns;
+    let pair = |condition: &Condition| {
+        let (operation, side) = condition.oriented(literal).filter(|found| found.0.hashings.is_some())?;
+        let column = &columns[operation.sides[side].column?.column];
+        let known = &operation.sides[1 - side];
+        let wanted = grounder.runtime.evaluate(known, grounder.rows.reader(instance.binding));
+        Some(format!("{} = {}", column.quoted, value(&known.ty, &wanted)))
     };
-    rule.positives().chain(rule.negatives()).map(literal).collect()
+
+    let stated: Vec<Option<String>> = own.conditions.iter().filter(|own| !own.implied).map(pair).collect();
+    let rest = stated.contains(&None).then(|| "...".to_owned());
+    let mut pairs: Vec<String> = stated.into_iter().flatten().chain(rest).collect();
+    pairs.dedup();
+    format!("no {}({})", table(grounder, grounder.set.table(own)), pairs.join(", "))
 }
 
 /// The two rows of a pair, in the order of the rule's literals.
 pub fn pair(grounder: &Grounder, group: &Group, (earlier, later): (ChangeId, ChangeId)) -> Vec<String> {
-    let ordered = if group.earlier == 0 { [earlier, later] } else { [later, earlier] };
+    let ordered = if group.earlier == FIRST { [earlier, later] } else { [later, earlier] };
     ordered.map(|deletion| row(grounder, grounder.changes[deletion].row)).into()
 }
 
+/// A rule or constraint by its name.
 pub fn rule(rule: &Rule) -> String {
     format!("{} \"{}\"", if rule.origin == Origin::Written { "rule" } else { "constraint" }, rule.name)
 }
@@ -153,9 +91,9 @@ pub fn violation(ground: &Ground, id: RuleId, pair: Option<(Atom, Atom)>, verb: 
 
 /// A violation that the first pass found, with its rule.
 pub fn first_violation<'s>(grounder: &Grounder<'s>) -> Option<(&'s Rule, String)> {
-    let of_instance = grounder.instances.iter().next().map(|instance| (instance.rule, literals(grounder, instance)));
+    let of_instance = grounder.instances().iter().next().map(|instance| (instance.rule, literals(grounder, instance)));
     let of_group =
-        || grounder.groups.first().and_then(|group| Some((group.rule, pair(grounder, group, group.pairs().next()?))));
+        || grounder.groups().first().and_then(|group| Some((group.rule, pair(grounder, group, group.pairs().next()?))));
     of_instance.or_else(of_group).map(|(rule, rows)| (&grounder.set.rules[rule], rows.join(" and ")))
 }
 

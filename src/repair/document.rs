@@ -24,14 +24,15 @@ impl<'a, 's> Offers<'a, 's> {
         if atoms.iter().any(|&atom| ground.change(atom).shared) {
             let reasons = aic_engine::explain(&ground.program, atoms, ground.grounder.budget);
             let offered = reasons.iter().filter(|reason| reason.offered && ground.change(reason.atom).shared);
-            chosen.extend(offered.filter_map(|reason| Some((reason.atom, ground.rule_index(reason.rule?)? as u32))));
+            chosen
+                .extend(offered.filter_map(|reason| Some((reason.atom, ground.rule_id(reason.rule?)?.index() as u32))));
         }
         Self { ground, chosen }
     }
 
     /// An index into the set's rules.
     pub fn index(&self, atom: Atom) -> Option<u32> {
-        self.chosen.get(&atom).copied().or(self.ground.change(atom).rank.map(|rank| rank.0))
+        self.chosen.get(&atom).copied().or(self.ground.change(atom).rank.map(|rank| rank.0.index() as u32))
     }
 
     fn rule(&self, atom: Atom) -> Option<&'s str> {

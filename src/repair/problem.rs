@@ -1,28 +1,31 @@
 //! Why a conflict has no repair, and which semantics would have one.
 
 use aic_engine::{RuleId, Search, Semantics};
+use aic_language::Op;
 use rustc_hash::FxHashSet;
 
 use super::{Solved, describe};
 use crate::error::{Error, Result};
-use crate::ground::{Ground, Grounder, Reach, Source};
+use crate::ground::{Ground, Grounder, Obstacle, Reach, Source, Store};
+use crate::ids;
+use crate::ir::Rule;
 use crate::pg::{Place, report};
 
 /// A violation by its rule and rows, which are the same in every grounding.
-type Identity = (usize, Vec<Option<Place>>);
+type Identity = (Option<ids::RuleId>, Vec<Option<Place>>);
 
 fn identity(ground: &Ground, id: RuleId) -> Identity {
-    let Grounder { set, rows, changes, .. } = &ground.grounder;
+    let Store { set, rows, changes, .. } = &*ground.grounder;
     match ground.source(id) {
         Source::Instance(index) => {
             let instance = ground.instance(index);
             (
-                instance.rule,
+                Some(instance.rule),
                 set.rules[instance.rule].positives().map(|literal| rows.place(instance.binding[literal])).collect(),
             )
         }
         Source::Group(index) => (
-            ground.group(index).rule,
+            Some(ground.group(index).rule),
             vec![ground.group(index).parts().flatten().map(|&change| rows.place(changes[change].row)).min().flatten()],
         ),
         Source::Exclusion => Default::default(),
@@ -35,7 +38,7 @@ pub struct Diagnosis(Vec<(Semantics, FxHashSet<Identity>)>);
 
 impl Diagnosis {
     pub fn new(solved: &Solved) -> Result<Self> {
-        let Grounder { set, budget, .. } = solved.ground.grounder;
+        let Store { set, budget, .. } = *solved.ground.grounder;
         let mut known = Vec::new();
         for (reach, all) in
             [(Reach::Founded, &Semantics::STRICTEST_FIRST[..3]), (Reach::Ends, &Semantics::STRICTEST_FIRST[3..])]
@@ -77,33 +80,81 @@ impl Diagnosis {
         let own: Vec<Identity> =
             solved.search.violations(conflict).into_iter().map(|id| identity(solved.ground, id)).collect();
         let (way_out, advice) = self.advice(|stuck| own.iter().all(|violation| !stuck.contains(violation)));
-        let cause = match way_out {
-            None => "The rules contradict each other",
-            Some(Semantics::Minimal) => "No head offers the change that is needed",
-            Some(_) => "The support is circular",
+
+        let ground = solved.ground;
+        let path = path(solved, conflict)?;
+        let is_headless =
+            |&id: &RuleId| matches!(ground.source(id), Source::Instance(own) if ground.instance(own).head.is_empty());
+        let has_head = |id: &RuleId| ground.rule(*id).is_some_and(|rule| !rule.actions.is_empty());
+        let (cause, remedy) = match way_out {
+            _ if path.iter().any(|id| is_headless(id) && has_head(id)) => ("A head's change cannot be made", ""),
+            None => ("The rules contradict each other", ""),
+            Some(Semantics::Minimal) if !path.iter().all(has_head) => ("No head offers the change that is needed", ""),
+            Some(Semantics::Minimal) => (
+                "The heads' changes take away their own reason",
+                " If a literal is meant to see the rows as they were before the repair, write STORED before it.",
+            ),
+            Some(_) => ("The support is circular", ""),
         };
-        Ok((format!("{cause}: {}.", dead_end(solved, conflict)?), advice))
+        Ok((format!("{cause}: {}.{remedy}", dead_end(solved, conflict)?), advice))
     }
 
+    /// Why a conflict has no repair, and what would have one.
     pub fn problem(&self, solved: &mut Solved, conflict: usize) -> Result<String> {
         self.of(solved, conflict).map(|(cause, advice)| format!("{cause} {advice}"))
     }
 }
 
 /// A violation, and those that its ways out lead to.
+fn path(solved: &mut Solved, conflict: usize) -> Result<Vec<RuleId>> {
+    let path = solved.search.dead_end(conflict)?;
+    Ok(if path.is_empty() { solved.search.violations(conflict).into_iter().take(1).collect() } else { path })
+}
+
+/// The [`path`] in words, with what keeps each head from offering its change.
 pub fn dead_end(solved: &mut Solved, conflict: usize) -> Result<String> {
-    let mut path = solved.search.dead_end(conflict)?;
-    if path.is_empty() {
-        path = solved.search.violations(conflict).into_iter().take(1).collect();
+    let mut steps = Vec::new();
+    for id in path(solved, conflict)? {
+        let violation = describe::violation(solved.ground, id, None, if steps.is_empty() { "is" } else { "would be" });
+        steps.push(violation + &obstacle(solved.ground, id)?.map(|why| format!(", and {why}")).unwrap_or_default());
     }
-    let step = |(at, &id): (usize, &RuleId)| {
-        describe::violation(solved.ground, id, None, if at == 0 { "is" } else { "would be" })
-    };
-    Ok(path.iter().enumerate().map(step).collect::<Vec<_>>().join("; "))
+    Ok(steps.join("; "))
+}
+
+/// Why an instance has no head although its rule has one.
+fn obstacle(ground: &Ground, id: RuleId) -> Result<Option<String>> {
+    let Source::Instance(number) = ground.source(id) else { return Ok(None) };
+    let instance = ground.instance(number);
+    let store: &Store = &ground.grounder;
+    let rule = &store.set.rules[instance.rule];
+
+    for action in rule.actions.iter().filter(|_| instance.head.is_empty()) {
+        let table = store.set.table(&rule.literals[action.literal]);
+        let cells = match action.op {
+            Op::Delete => continue,
+            Op::Insert => store.cells(table, &action.values, instance.binding)?,
+            Op::Update => store.new_cells(action, instance.binding)?,
+        };
+        let name = |column: usize| &table.columns[column].name;
+        return Ok(Some(match cells {
+            Err(Obstacle::Unfit(column)) => format!("column \"{}\" cannot hold the head's value", name(column)),
+            Err(Obstacle::Updated(column)) => {
+                format!(
+                    "column \"{}\" would have to change again, but a cell changes only once in a repair",
+                    name(column)
+                )
+            }
+            Err(Obstacle::Idle) => "the head's UPDATE would change nothing".into(),
+            Err(Obstacle::Proposed) => "a row that is only proposed cannot be updated".into(),
+            Ok(_) if action.op == Op::Insert => "the head's row could not be stored, or would not match".into(),
+            Ok(_) => "the updated row could not be stored".into(),
+        }));
+    }
+    Ok(None)
 }
 
 /// The name of a conflict's violated rule that has no way out.
-pub fn stuck_rule<'s>(solved: &mut Solved<'_, 's>, conflict: usize) -> Result<Option<&'s crate::bind::Rule>> {
+pub fn stuck_rule<'s>(solved: &mut Solved<'_, 's>, conflict: usize) -> Result<Option<&'s Rule>> {
     let path = solved.search.dead_end(conflict)?.into_iter().chain(solved.search.violations(conflict));
     Ok(path.into_iter().find_map(|id| solved.ground.rule(id)))
 }

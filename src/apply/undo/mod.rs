@@ -16,12 +16,13 @@ pub use rows::old_rows;
 use super::execute::execute_stamping;
 use super::writer::Stampable;
 use super::{Applied, Occasion, Plan, locks};
-use crate::bind::{self, Depth, Origin, Rule, Set, cache};
+use crate::bind::{self, Depth, Set, cache};
 use crate::budget::Budget;
 use crate::catalog::log::{self, Header};
 use crate::catalog::unvalidated::{self, Key};
 use crate::error::{Error, Result};
 use crate::ground::{Ground, Grounder, Reach};
+use crate::ir::{Origin, Rule};
 use crate::pg::report::{self, Report};
 use crate::pg::session::{self, Snapshot};
 use crate::pg::types::Shape;
@@ -187,7 +188,7 @@ impl Bound {
     }
 
     fn is_rule_of(&self, key: &Key, rule: &Rule) -> bool {
-        let is_of_a_key = matches!(rule.origin, Origin::ForeignKey { .. } | Origin::OnDelete | Origin::OnUpdate);
+        let is_of_a_key = matches!(rule.origin, Origin::ForeignKey { .. } | Origin::OnDelete | Origin::OnUpdate { .. });
         let child = &self.set.tables[rule.literals[0].table];
         is_of_a_key && rule.name == key.name && child.all_relations().any(|own| own == key.child())
     }

@@ -4,13 +4,14 @@ use std::cmp::Ordering;
 
 use aic_language::Op;
 
-use super::model::Assigned;
-use crate::catalog::facts::{Index, TableFacts};
+use super::Assigned;
+use crate::catalog::facts::TableFacts;
 use crate::error::{Error, Result};
 use crate::pg::expr::Expr;
 use crate::pg::runtime::{Method, Runtime};
 use crate::pg::{Oid, Type, Value, names, types};
 
+/// A table with its partitions and heirs.
 pub struct Table {
     pub oid: Oid,
     pub name: names::Qualified,
@@ -19,6 +20,12 @@ pub struct Table {
     /// The primary key, or else all live columns.
     pub key: Vec<usize>,
     pub has_key: bool,
+    /// The columns of each key that no two rows share.
+    pub unique_keys: Vec<Vec<usize>>,
+    /// Whether the owner may read only some columns, and so not `ctid`. The key then tells its rows apart.
+    pub hides_places: bool,
+    /// The expressions of its unique indexes. A row on which one raises an error cannot be stored.
+    pub indexed: Vec<Expr>,
     /// The table, then its partitions.
     pub relations: Vec<Relation>,
     pub heirs: Vec<Oid>,
@@ -28,6 +35,8 @@ pub struct Table {
     pub has_triggers: bool,
     /// Whether a written rule names it.
     pub named: bool,
+    /// Whether some literal proposes rows for it.
+    pub has_proposals: bool,
     /// The columns that some rule updates, ascending.
     pub updated: Vec<usize>,
     /// The columns that written rules read or write, ascending. They tell proposed rows apart.
@@ -40,13 +49,14 @@ pub struct Table {
     pub costs: [Option<Expr>; 3],
 }
 
+/// A table or one of its partitions.
 pub struct Relation {
     pub oid: Oid,
     /// Its qualified name, quoted.
     pub sql: String,
     /// Its `relkind`.
     pub kind: char,
-    pub indexes: Vec<Index>,
+    pub unlogged: bool,
 }
 
 /// What a column holds when nothing is given.
@@ -58,6 +68,7 @@ pub enum Fallback {
     Generated(Assigned),
 }
 
+/// A column, with its type's own ways to compare.
 pub struct Column {
     pub name: String,
     pub quoted: String,
@@ -115,44 +126,40 @@ impl Column {
         self.order.map_or_else(|| text(left).cmp(&text(right)), |order| runtime.compare(order, left, right))
     }
 
+    /// Whether its type has a hash that agrees with its equality.
     pub fn is_hashable(&self) -> bool {
         self.hashing.is_some()
     }
 }
 
 impl Table {
+    /// A table of which no rule has been seen yet.
     pub fn new(oid: Oid, facts: &TableFacts) -> Result<Self> {
         let name_of = |oid: Oid| names::table_name(oid).ok_or(Error::TableChanged);
         let live = facts.columns.iter().map(|column| Column {
             not_null: column.not_null,
-            is_generated: !column.generated.is_empty(),
-            is_virtual: column.generated == "v",
-            is_always_identity: column.identity == "a",
-            ..Column::new(
-                &column.name,
-                column.number,
-                Type::new(column.ty.into(), column.modifier, column.collation.into()),
-            )
+            is_generated: column.generated != ' ',
+            is_virtual: column.generated == 'v',
+            is_always_identity: column.identity == 'a',
+            ..Column::new(&column.name, column.number, Type::new(column.ty, column.modifier, column.collation))
         });
         let system =
             [Column::new("ctid", -1, Type::plain(types::TID)), Column::new("tableoid", -6, Type::plain(types::OID))];
         let columns: Vec<Column> = live.chain(system).collect();
+
         // Tables that inherit may repeat their parent's key.
         let has_key = !facts.key.is_empty() && facts.heirs.is_empty();
-        let key = match has_key {
-            true => facts
-                .key
-                .iter()
-                .filter_map(|&number| columns.iter().position(|column| column.number == number))
-                .collect(),
-            false => (0..facts.columns.len()).collect(),
-        };
+        let position = |&number: &i16| columns.iter().position(|column| column.number == number);
+        let positions = |numbers: &Vec<i16>| numbers.iter().filter_map(position).collect();
+        let key = if has_key { positions(&facts.key) } else { (0..facts.columns.len()).collect() };
+        let unique_keys = facts.unique_keys.iter().map(positions).collect();
+
         let relation = |facts: &crate::catalog::facts::RelationFacts| {
             Ok(Relation {
                 oid: facts.oid.into(),
                 sql: name_of(facts.oid.into())?.to_string(),
                 kind: facts.kind,
-                indexes: facts.indexes.clone(),
+                unlogged: facts.unlogged,
             })
         };
         Ok(Self {
@@ -161,12 +168,16 @@ impl Table {
             columns,
             key,
             has_key,
+            unique_keys,
+            hides_places: has_key && !names::may_read(crate::pg::session::current_role(), oid),
+            indexed: Vec::new(),
             relations: facts.relations.iter().map(relation).collect::<Result<_>>()?,
             heirs: facts.heirs.iter().map(|&heir| heir.into()).collect(),
             has_outside_parent: facts.has_outside_parent,
             is_foreign: facts.is_foreign,
             has_triggers: facts.has_triggers,
             named: false,
+            has_proposals: false,
             updated: Vec::new(),
             telling: Vec::new(),
             kept: Vec::new(),
@@ -190,20 +201,29 @@ impl Table {
         &self.columns[..self.columns.len() - 2]
     }
 
+    /// The index of the column with this name.
     pub fn column(&self, name: &str) -> Option<usize> {
         self.columns.iter().position(|column| column.name == name)
     }
 
+    /// The columns that a row in memory has.
     pub fn kept_columns(&self) -> impl Iterator<Item = &Column> {
         self.kept.iter().map(|&column| &self.columns[column])
     }
 
+    /// What a change of one of its rows costs, unless that is 1.
     pub fn cost(&self, op: Op) -> Option<&Expr> {
         self.costs[op as usize].as_ref()
     }
 
+    /// Whether an action can change it.
     pub fn is_writable(&self) -> bool {
         self.relations[0].kind != 'm'
+    }
+
+    /// Whether a place alone tells a row from all others.
+    pub fn has_places(&self) -> bool {
+        !self.is_foreign && !self.hides_places
     }
 
     /// The columns, with those that any generated ones among them are made from, ascending.

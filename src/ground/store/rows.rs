@@ -6,16 +6,15 @@ use hashbrown::HashTable;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use smallvec::SmallVec;
 
-use super::ChangeId;
-use crate::bind::Table;
+use crate::ids::{ChangeId, RowId};
+use crate::ir::Table;
 use crate::pg::expr::Slot;
 use crate::pg::{Place, Value};
-
-pub type RowId = u32;
 
 /// Updates of one row that can be made together, ascending.
 pub type Updates = SmallVec<[ChangeId; 4]>;
 
+/// What a [`RowId`] stands for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     Stored(Place),
@@ -25,6 +24,8 @@ pub enum Kind {
     Version(RowId, u32),
     /// Values that were in the table at some time, and may no longer be.
     Ghost,
+    /// What a binding has for a negated literal: where its stored matches start and end, all of which may vanish.
+    Absence(u32, u32),
 }
 
 struct Row {
@@ -36,45 +37,55 @@ struct Row {
     change: Option<ChangeId>,
 }
 
+/// All rows, in the order in which they came into memory.
 pub struct Rows<'s> {
     tables: &'s [Table],
     rows: Vec<Row>,
+    /// By table, one row after the other.
     values: Vec<Vec<Value>>,
     stored: HashTable<RowId>,
     versions: Vec<Updates>,
-    versions_of: FxHashMap<RowId, Vec<RowId>>,
+    versions_of: FxHashMap<RowId, SmallVec<[RowId; 4]>>,
     /// By table, its proposed rows and versions.
     unstored: Vec<Vec<RowId>>,
+    members: Vec<RowId>,
 }
 
 const NULL: &Value = &Value::Null;
 
 impl<'s> Rows<'s> {
-    pub fn new(tables: &'s [Table]) -> Self {
-        let (values, unstored) = (vec![Vec::new(); tables.len()], vec![Vec::new(); tables.len()]);
+    /// The absence with no stored match. It also stands for a literal that has no row yet.
+    pub const NONE: RowId = RowId::new(0);
+
+    pub(super) fn new(tables: &'s [Table]) -> Self {
         Self {
             tables,
-            rows: Vec::new(),
-            values,
+            rows: vec![Row { table: 0, at: 0, kind: Kind::Absence(0, 0), change: None }],
+            values: vec![Vec::new(); tables.len()],
             stored: HashTable::new(),
             versions: Vec::new(),
             versions_of: FxHashMap::default(),
-            unstored,
+            unstored: vec![Vec::new(); tables.len()],
+            members: Vec::new(),
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.rows.len()
+    /// How many rows of the tables are in memory.
+    pub fn stored_count(&self) -> usize {
+        self.stored.len()
     }
 
+    /// What a row stands for.
     pub fn kind(&self, row: RowId) -> Kind {
-        self.rows[row as usize].kind
+        self.rows[row].kind
     }
 
+    /// The index of its table in the set.
     pub fn table_index(&self, row: RowId) -> usize {
-        self.rows[row as usize].table as usize
+        self.rows[row].table as usize
     }
 
+    /// Its table.
     pub fn table(&self, row: RowId) -> &'s Table {
         &self.tables[self.table_index(row)]
     }
@@ -87,6 +98,7 @@ impl<'s> Rows<'s> {
         }
     }
 
+    /// Where it is stored, or the row that it is a version of.
     pub fn place(&self, row: RowId) -> Option<Place> {
         match self.kind(self.base(row)) {
             Kind::Stored(place) => Some(place),
@@ -94,6 +106,7 @@ impl<'s> Rows<'s> {
         }
     }
 
+    /// The updates that make a version.
     pub fn updates(&self, row: RowId) -> &[ChangeId] {
         match self.kind(row) {
             Kind::Version(_, index) => &self.versions[index as usize],
@@ -101,31 +114,42 @@ impl<'s> Rows<'s> {
         }
     }
 
+    /// The versions of a stored row.
     pub fn versions(&self, row: RowId) -> &[RowId] {
-        self.versions_of.get(&row).map_or(&[], Vec::as_slice)
+        self.versions_of.get(&row).map_or(&[], |versions| versions)
     }
 
+    /// The stored matches that an absence stands for.
+    pub fn members(&self, absence: RowId) -> &[RowId] {
+        match self.kind(absence) {
+            Kind::Absence(start, end) => &self.members[start as usize..end as usize],
+            _ => &[],
+        }
+    }
+
+    /// The proposed rows and versions of a table.
     pub fn unstored(&self, table: usize) -> &[RowId] {
         &self.unstored[table]
     }
 
     /// The deletion of a stored row or the insertion of a proposed one, if it is known.
     pub fn change(&self, row: RowId) -> Option<ChangeId> {
-        self.rows[row as usize].change
+        self.rows[row].change
     }
 
-    pub fn set_change(&mut self, row: RowId, change: ChangeId) {
-        self.rows[row as usize].change = Some(change);
+    pub(super) fn set_change(&mut self, row: RowId, change: ChangeId) {
+        self.rows[row].change = Some(change);
     }
 
     /// The values of the kept columns.
     #[inline]
     pub fn values(&self, row: RowId) -> &[Value] {
-        let Row { table, at, .. } = self.rows[row as usize];
+        let Row { table, at, .. } = self.rows[row];
         let width = self.tables[table as usize].kept.len();
         &self.values[table as usize][at as usize * width..][..width]
     }
 
+    /// The value of a kept column.
     #[inline]
     pub fn value(&self, row: RowId, column: usize) -> &Value {
         &self.values(row)[self.table(row).position[column]]
@@ -147,47 +171,68 @@ impl<'s> Rows<'s> {
         move |slot| self.read(binding[slot.literal], slot)
     }
 
+    fn push(&mut self, table: usize, at: usize, kind: Kind) -> RowId {
+        self.rows.push(Row { table: table as u32, at: at as u32, kind, change: None });
+        RowId::new(self.rows.len() - 1)
+    }
+
+    /// Adds a row with these kept values.
     pub fn add(&mut self, table: usize, kind: Kind, values: impl IntoIterator<Item = Value>) -> RowId {
-        let (row, store) = (self.rows.len() as RowId, &mut self.values[table]);
-        let at = store.len().checked_div(self.tables[table].kept.len()).unwrap_or(0) as u32;
-        store.extend(values);
-        self.rows.push(Row { table: table as u32, at, kind, change: None });
+        let at = self.values[table].len().checked_div(self.tables[table].kept.len()).unwrap_or(0);
+        self.values[table].extend(values);
+
+        let row = self.push(table, at, kind);
         if matches!(kind, Kind::Proposed(_) | Kind::Version(..)) {
             self.unstored[table].push(row);
         }
         row
     }
 
-    pub fn add_version(&mut self, base: RowId, updates: Updates, values: Vec<Value>) -> RowId {
+    pub(super) fn add_version(&mut self, base: RowId, updates: Updates, values: Vec<Value>) -> RowId {
         let row = self.add(self.table_index(base), Kind::Version(base, self.versions.len() as u32), values);
         self.versions.push(updates);
         self.versions_of.entry(base).or_default().push(row);
         row
     }
 
-    /// A stored row that is in memory. `values` count only on another server, where places may repeat.
+    /// The absence with these stored matches.
+    pub fn add_absence(&mut self, members: &[RowId]) -> RowId {
+        if members.is_empty() {
+            return Self::NONE;
+        }
+
+        let start = self.members.len() as u32;
+        self.members.extend(members);
+        self.push(0, 0, Kind::Absence(start, self.members.len() as u32))
+    }
+
+    /// A stored row that is in memory. `values` count only in a table whose places may repeat.
     pub fn find(&self, table: usize, place: Place, values: &[Value]) -> Option<RowId> {
+        let own = &self.tables[table];
         let is_it = |&row: &RowId| {
-            self.kind(row) == Kind::Stored(place) && (!self.tables[table].is_foreign || self.values(row) == values)
+            let is_there = self.kind(row) == Kind::Stored(place) && self.table_index(row) == table;
+            is_there && (own.has_places() || self.values(row) == values)
         };
-        self.stored.find(identity(&self.tables[table], place, values), is_it).copied()
+        self.stored.find(identity(own, place, values), is_it).copied()
     }
 
     /// The stored row at a place, which takes `values` if it is new.
     pub fn intern(&mut self, table: usize, place: Place, values: &mut [Value]) -> RowId {
-        self.find(table, place, values).unwrap_or_else(|| {
-            let hash = identity(&self.tables[table], place, values);
-            let row = self.add(table, Kind::Stored(place), values.iter_mut().map(std::mem::take));
-            let mut stored = std::mem::take(&mut self.stored);
-            stored.insert_unique(hash, row, |&row| {
-                identity(self.table(row), self.place(row).unwrap_or_default(), self.values(row))
-            });
-            self.stored = stored;
-            row
-        })
+        if let Some(row) = self.find(table, place, values) {
+            return row;
+        }
+
+        let hash = identity(&self.tables[table], place, values);
+        let row = self.add(table, Kind::Stored(place), values.iter_mut().map(std::mem::take));
+        let mut stored = std::mem::take(&mut self.stored);
+        stored.insert_unique(hash, row, |&row| {
+            identity(self.table(row), self.place(row).unwrap_or_default(), self.values(row))
+        });
+        self.stored = stored;
+        row
     }
 }
 
 fn identity(table: &Table, place: Place, values: &[Value]) -> u64 {
-    FxBuildHasher.hash_one((place, if table.is_foreign { values } else { &[] }))
+    FxBuildHasher.hash_one((place, if table.has_places() { &[] } else { values }))
 }

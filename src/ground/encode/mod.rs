@@ -1,0 +1,202 @@
+//! Turns what is in reach into the engine's program. It reads no table and adds no change.
+//!
+//! Each change is one atom. Each instance is one rule, however many versions of its rows violate it.
+
+mod body;
+mod rank;
+
+use aic_engine::{Atom, Lit, Program};
+use aic_language::Op;
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use super::store::{Change, Store, Unstored};
+use super::{Grounder, Group, Head, Instance, Instances};
+use crate::error::Result;
+use crate::ids::{ChangeId, RowId, RuleId};
+use crate::ir::Rule;
+use body::{Body, Case, Clauses};
+
+/// What tells instances apart: the rule, the rows and the head.
+type Identity = (RuleId, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>);
+
+/// Where a ground rule comes from.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Instance(u32),
+    Group(u32),
+    /// Two changes of one row that cannot be made together.
+    Exclusion,
+}
+
+/// A finished grounding: the engine's program, and what its atoms and rules stand for.
+pub struct Ground<'s> {
+    pub grounder: Grounder<'s>,
+    pub program: Program,
+    change_of: Vec<ChangeId>,
+    atom_of: Vec<Atom>,
+    sources: Vec<Source>,
+}
+
+/// The program so far.
+struct Encoder<'a, 's> {
+    store: &'a Store<'s>,
+    instances: &'a Instances,
+    atom_of: &'a [Atom],
+    unstored: Unstored,
+    /// The body at hand.
+    clauses: Clauses,
+    program: Program,
+    sources: Vec<Source>,
+}
+
+/// Writes the program of a grounding that has nothing left to follow.
+pub fn encode(grounder: Grounder) -> Result<Ground> {
+    let store: &Store = &grounder;
+    let change_of = rank::ranked(store)?;
+    let mut atom_of = vec![0; change_of.len()];
+    for (&change, atom) in change_of.iter().zip(0..) {
+        atom_of[change] = atom;
+    }
+
+    let costs = change_of.iter().map(|&change| rank::cost(store, change)).collect::<Result<_>>()?;
+    let mut encoder = Encoder {
+        store,
+        instances: grounder.instances(),
+        atom_of: &atom_of,
+        unstored: Unstored::default(),
+        clauses: Clauses::default(),
+        program: Program::new(costs),
+        sources: Vec::new(),
+    };
+    encoder.add_instances()?;
+    encoder.add_groups(grounder.groups())?;
+    encoder.add_exclusions()?;
+
+    store.budget.enter("searching");
+    let Encoder { program, sources, .. } = encoder;
+    Ok(Ground { grounder, program, change_of, atom_of, sources })
+}
+
+impl<'s> Ground<'s> {
+    /// The change that an atom stands for.
+    pub fn change(&self, atom: Atom) -> &Change {
+        &self.grounder.changes[self.change_of[atom as usize]]
+    }
+
+    /// The atom that stands for a change.
+    pub fn atom(&self, change: ChangeId) -> Atom {
+        self.atom_of[change]
+    }
+
+    /// Where a ground rule comes from.
+    pub fn source(&self, rule: aic_engine::RuleId) -> Source {
+        self.sources[rule as usize]
+    }
+
+    /// The instance of a [`Source::Instance`].
+    pub fn instance(&self, number: u32) -> Instance<'_> {
+        self.grounder.instances().get(number as usize)
+    }
+
+    /// The group of a [`Source::Group`].
+    pub fn group(&self, number: u32) -> &Group {
+        &self.grounder.groups()[number as usize]
+    }
+
+    /// The rule or constraint that a ground rule is an instance of.
+    pub fn rule(&self, id: aic_engine::RuleId) -> Option<&'s Rule> {
+        self.rule_id(id).map(|id| &self.grounder.set.rules[id])
+    }
+
+    /// The place of [`Self::rule`] in its set.
+    pub fn rule_id(&self, id: aic_engine::RuleId) -> Option<RuleId> {
+        match self.source(id) {
+            Source::Instance(number) => Some(self.instance(number).rule),
+            Source::Group(number) => Some(self.group(number).rule),
+            Source::Exclusion => None,
+        }
+    }
+}
+
+impl Encoder<'_, '_> {
+    fn add_instances(&mut self) -> Result<()> {
+        let store = self.store;
+        let mut versioned: FxHashMap<Identity, Vec<u32>> = FxHashMap::default();
+        for (Instance { rule, binding, head }, number) in self.instances.iter().zip(0..) {
+            store.budget.tick()?;
+            let rows: SmallVec<_> =
+                store.set.rules[rule].positives().map(|own| store.rows.base(binding[own])).collect();
+            match rows.iter().all(|&row| store.changes.updates_of(row).is_empty()) {
+                true => self.add_instance(&[number])?,
+                false => versioned.entry((rule, rows, head.into())).or_default().push(number),
+            }
+        }
+
+        let mut versioned: Vec<Vec<u32>> = versioned.into_values().collect();
+        versioned.sort_unstable();
+        versioned.iter().try_for_each(|bindings| self.add_instance(bindings))
+    }
+
+    /// Adds the instance of some bindings that differ only in the versions of their rows.
+    fn add_instance(&mut self, bindings: &[u32]) -> Result<()> {
+        let first = self.instances.get(bindings[0] as usize);
+        let rule = &self.store.set.rules[first.rule];
+        let body = Body { store: self.store, rule, atom_of: self.atom_of, head: first.head };
+
+        self.clauses.clear();
+        body.present(first.binding, &mut self.clauses);
+        let open = body.open_changes(first.binding);
+        if open.is_empty() {
+            body.absent(&mut self.unstored, first.binding, &mut self.clauses)?;
+        } else {
+            let case = |&number: &u32| body.case(&mut self.unstored, self.instances.get(number as usize).binding);
+            let cases: Vec<Case> = bindings.iter().map(case).collect::<Result<_>>()?;
+            body.one_of(cases.iter().collect(), &open, &mut Vec::new(), &mut self.clauses)?;
+        }
+
+        let mut does = SmallVec::<[Atom; 4]>::new();
+        let mut keeps = SmallVec::<[Atom; 4]>::new();
+        for offer in first.head {
+            match *offer {
+                Head::Does(change) => does.push(self.atom_of[change]),
+                Head::Keeps(change) => keeps.push(self.atom_of[change]),
+            }
+        }
+        self.program.add_rule(self.clauses.iter(), &does, &keeps);
+        self.sources.push(Source::Instance(bindings[0]));
+        Ok(())
+    }
+
+    fn add_groups(&mut self, groups: &[Group]) -> Result<()> {
+        let mut atoms = Vec::new();
+        for (group, number) in groups.iter().zip(0..) {
+            self.store.budget.tick()?;
+            atoms.clear();
+            atoms.extend(group.parts().flatten().map(|&change| self.atom_of[change]));
+
+            let mut rest = &atoms[..];
+            self.program.add_group(group.parts().filter_map(|part| rest.split_off(..part.len())), group.offer);
+            self.sources.push(Source::Group(number));
+        }
+        Ok(())
+    }
+
+    /// Says that a cell changes once at most, and that an updated row is not deleted.
+    fn add_exclusions(&mut self) -> Result<()> {
+        let Store { changes, rows, budget, .. } = self.store;
+        for row in changes.updated_rows() {
+            let updates = changes.updates_of(row);
+            for (at, &update) in updates.iter().enumerate() {
+                let rivals = updates[..at].iter().copied().chain(rows.change(row));
+                for rival in rivals.filter(|&rival| changes[rival].op == Op::Delete || changes.clash(rival, update)) {
+                    budget.tick()?;
+                    let both = [update, rival].map(|change| [Lit::flips(self.atom_of[change])]);
+                    self.program.add_rule(both.iter().map(|clause| &clause[..]), &[], &[]);
+                    self.sources.push(Source::Exclusion);
+                }
+            }
+        }
+        Ok(())
+    }
+}

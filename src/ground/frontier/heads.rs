@@ -1,0 +1,250 @@
+//! Records bindings with their heads, and brings the changes that could end them into reach.
+
+use aic_language::Op;
+use smallvec::SmallVec;
+
+use super::{Frontier, Head};
+use crate::error::{Error, Limit, Result};
+use crate::ground::store::{Cells, Kind, Store, is_unknown};
+use crate::ids::{ChangeId, LiteralId, RowId, RuleId};
+use crate::ir::{Action, Assigned, Origin, Rule};
+use crate::pg::Value;
+use crate::{plan, settings};
+
+/// What an insertion comes to.
+enum Proposal {
+    /// Its given cells, and all of its kept values.
+    New(Cells, Vec<Value>),
+    /// The row is stored already, so to insert it is to keep it.
+    Stored(RowId),
+}
+
+/// An action for one binding, with the values that it gives.
+type Offer = (Head, Cells);
+
+impl<'s> Frontier<'s> {
+    /// Records those of some bindings that are not known yet.
+    pub(super) fn record_new(&mut self, store: &mut Store<'s>, id: RuleId, bindings: &[RowId]) -> Result<()> {
+        let rule = &self.set.rules[id];
+        for binding in bindings.chunks_exact(rule.literals.len()) {
+            if !self.instances.knows(id, rule, binding) && is_possible(store, rule, binding)? {
+                self.record(store, id, binding)?;
+                self.instances.remember_last(rule);
+            }
+        }
+        Ok(())
+    }
+
+    /// Records a binding, and offers its head.
+    pub(super) fn record(&mut self, store: &mut Store<'s>, id: RuleId, binding: &[RowId]) -> Result<()> {
+        store.budget.tick()?;
+        let rule = &self.set.rules[id];
+
+        let mut head = SmallVec::<[Head; 4]>::new();
+        for (action, place) in rule.actions.iter().zip(0..) {
+            let offer = match action.op {
+                Op::Delete => offer_deletion(store, rule, action, binding),
+                Op::Insert => self.offer_insertion(store, rule, action, binding)?,
+                Op::Update => offer_update(store, action, binding)?,
+            };
+            let Some((offer, cells)) = offer else { continue };
+            if let Head::Does(change) = offer {
+                store.changes.offer(change, (id, place), cells);
+            }
+            head.push(offer);
+        }
+        head.sort_unstable();
+        head.dedup();
+
+        self.instances.add(id, binding, &head);
+        self.follow_ends(store, rule, binding)
+    }
+
+    /// Brings into reach what would end an instance although its head does not say so.
+    fn follow_ends(&mut self, store: &mut Store, rule: &Rule, binding: &[RowId]) -> Result<()> {
+        for literal in rule.positives() {
+            let row = store.rows.base(binding[literal]);
+            if self.follows_unoffered(rule.literals[literal].table, Op::Delete) && store.rows.place(row).is_some() {
+                store.deletion(row, true);
+            }
+        }
+
+        for literal in rule.negatives().filter(|&literal| rule.actions.iter().all(|action| action.literal != literal)) {
+            if let Some(given) = &rule.literals[literal].given
+                && self.follows_unoffered(rule.literals[literal].table, Op::Insert)
+            {
+                propose(store, rule, literal, given, binding)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn offer_insertion(
+        &self,
+        store: &mut Store,
+        rule: &Rule,
+        action: &Action,
+        binding: &[RowId],
+    ) -> Result<Option<Offer>> {
+        let index = rule.literals[action.literal].table;
+        let mut contradicting = revision_body(rule, rule.negatives(), index);
+
+        match proposal(store, rule, action.literal, &action.values, binding)? {
+            None => Ok(None),
+            Some(Proposal::Stored(row)) => {
+                let is_dropped = contradicting.any(|literal| store.rows.members(binding[literal]).contains(&row));
+                Ok(store.rows.change(row).filter(|_| !is_dropped).map(|deletion| (Head::Keeps(deletion), Vec::new())))
+            }
+            Some(Proposal::New(cells, values)) => {
+                let table = &self.set.tables[index];
+                let is_dropped = contradicting
+                    .any(|literal| store.would_match(table, plan::absence(self.set, rule, literal), binding, &values));
+                if is_dropped && !self.follows_unoffered(index, Op::Insert) {
+                    return Ok(None);
+                }
+
+                let insertion = insertion(store, rule, action.literal, binding, &cells, values)?;
+                Ok((!is_dropped).then_some((Head::Does(insertion), cells)))
+            }
+        }
+    }
+}
+
+/// Those of some literals that stand in a revision rule's body, on one table. The head drops what they contradict.
+fn revision_body(
+    rule: &Rule,
+    literals: impl Iterator<Item = LiteralId>,
+    table: usize,
+) -> impl Iterator<Item = LiteralId> {
+    literals.filter(move |&literal| {
+        rule.revision && !rule.literals[literal].in_head && rule.literals[literal].table == table
+    })
+}
+
+fn offer_deletion(store: &mut Store, rule: &Rule, action: &Action, binding: &[RowId]) -> Option<Offer> {
+    let row = store.rows.base(binding[action.literal]);
+    let mut contradicting = revision_body(rule, rule.positives(), rule.literals[action.literal].table);
+    if contradicting.any(|literal| store.rows.base(binding[literal]) == row) {
+        return None;
+    }
+
+    let head = match store.rows.place(row) {
+        Some(_) => Head::Does(store.deletion(row, true)),
+        None => Head::Keeps(store.rows.change(row)?),
+    };
+    Some((head, Vec::new()))
+}
+
+/// Proposes an action's update, unless something stands in its way.
+pub fn offer_update(store: &mut Store, action: &Action, binding: &[RowId]) -> Result<Option<Offer>> {
+    let Ok(cells) = store.new_cells(action, binding)? else { return Ok(None) };
+    let update = store.update(store.rows.base(binding[action.literal]), &cells)?;
+    Ok(update.map(|update| (Head::Does(update), cells)))
+}
+
+/// Proposes a row for a negated literal, without offering it.
+pub fn propose(
+    store: &mut Store,
+    rule: &Rule,
+    literal: LiteralId,
+    given: &[Assigned],
+    binding: &[RowId],
+) -> Result<()> {
+    if let Some(Proposal::New(cells, values)) = proposal(store, rule, literal, given, binding)? {
+        insertion(store, rule, literal, binding, &cells, values)?;
+    }
+    Ok(())
+}
+
+/// The row with these values, if it can be stored and would match its literal.
+fn proposal(
+    store: &Store,
+    rule: &Rule,
+    literal: LiteralId,
+    given: &[Assigned],
+    binding: &[RowId],
+) -> Result<Option<Proposal>> {
+    let table = store.set.table(&rule.literals[literal]);
+    let Ok(cells) = store.cells(table, given, binding)? else { return Ok(None) };
+    let Some(values) = store.complete(table, &cells)? else { return Ok(None) };
+    if !store.would_match(table, plan::absence(store.set, rule, literal), binding, &values) {
+        return Ok(None);
+    }
+
+    let members = if table.updated.is_empty() { store.rows.members(binding[literal]) } else { &[] };
+    let agreeing = members.iter().copied().filter(|&member| store.agrees(member, &values));
+    let stored = agreeing.min_by_key(|&member| store.rows.values(member));
+    Ok(Some(stored.map_or(Proposal::New(cells, values), Proposal::Stored)))
+}
+
+fn insertion(
+    store: &mut Store,
+    rule: &Rule,
+    literal: LiteralId,
+    binding: &[RowId],
+    cells: &Cells,
+    values: Vec<Value>,
+) -> Result<ChangeId> {
+    let table = rule.literals[literal].table;
+    if let Some(change) = store.find_insertion(table, &values) {
+        return Ok(change);
+    }
+
+    let depth_after = |literal: LiteralId| match store.rows.kind(binding[literal]) {
+        Kind::Proposed(depth) => depth + 1,
+        _ => 0,
+    };
+    let depth = rule.positives().map(depth_after).max().unwrap_or(0);
+    if depth >= settings::MAX_INSERT_DEPTH.get().max(1) as u32 {
+        let (rule, table) = (&rule.name, store.set.tables[table].sql());
+        let detail = format!("Rule \"{rule}\" keeps proposing rows for {table} that follow from proposed rows.");
+        return Err(Error::Limit(Limit::InsertDepth).detail(detail));
+    }
+    Ok(store.add_insertion(table, cells.clone(), values, depth))
+}
+
+/// Whether the rows of a binding can be there together, and mean something to the rule.
+fn is_possible(store: &Store, rule: &Rule, binding: &[RowId]) -> Result<bool> {
+    // The server judges a constraint on values that only it will know.
+    let has_unknown = |literal: LiteralId| {
+        let row = binding[literal];
+        let (Kind::Proposed(_), Some(insertion)) = (store.rows.kind(row), store.rows.change(row)) else { return false };
+        let is_unknown = |&column: &usize| is_unknown(store.rows.table(row), &store.changes[insertion].cells, column);
+        rule.literals[literal].relevant.iter().any(is_unknown)
+    };
+    if rule.origin != Origin::Written && rule.positives().any(has_unknown) {
+        return Ok(false);
+    }
+
+    let applies = match (rule.origin, &rule.actions[..]) {
+        // Only a row that had a parent can lose it.
+        (Origin::OnDelete, _) => rule.negatives().any(|parent| !store.rows.members(binding[parent]).is_empty()),
+        // A key that is only spelt anew still matches the child that has taken it.
+        (Origin::OnUpdate { cascades: true }, [action]) => {
+            let child = binding[action.literal];
+            let cells = store.cells(store.rows.table(child), &action.values, binding)?;
+            !cells.is_ok_and(|cells| store.has_cells(child, &cells))
+        }
+        _ => true,
+    };
+    Ok(applies && can_coexist(store, rule, binding))
+}
+
+/// Whether the literals that have one stored row see it in versions that agree.
+pub fn can_coexist(store: &Store, rule: &Rule, binding: &[RowId]) -> bool {
+    let agree = |one: LiteralId, other: LiteralId| {
+        let theirs = store.rows.updates(binding[other]);
+        let is_unseen = |update: ChangeId| {
+            !store.changes.touches(update, &rule.literals[other].relevant)
+                && theirs.iter().all(|&their| !store.changes.clash(update, their))
+        };
+        store.rows.updates(binding[one]).iter().all(|update| theirs.contains(update) || is_unseen(*update))
+    };
+
+    let is_unique = matches!(rule.origin, Origin::Unique { .. });
+    rule.positives().all(|one| {
+        let is_twin =
+            |&other: &LiteralId| other != one && store.rows.base(binding[one]) == store.rows.base(binding[other]);
+        rule.positives().filter(is_twin).all(|other| !is_unique && agree(one, other))
+    })
+}

@@ -1,0 +1,157 @@
+//! Finds the instances in reach, round after round.
+//!
+//! Each round joins only what the last one has added, so every binding is met when its last row
+//! comes into reach. Recording a binding offers its head, which adds the next round's changes.
+
+mod first;
+mod heads;
+mod instances;
+mod join;
+mod latent;
+mod locks;
+mod written;
+
+use std::cell::OnceCell;
+
+use aic_language::Op;
+use rustc_hash::FxHashSet;
+
+pub use instances::{Head, Instance, Instances};
+pub use locks::Locks;
+
+use super::store::News;
+use super::{Group, Reach, Store};
+use crate::budget::Budget;
+use crate::error::Result;
+use crate::ids::{LiteralId, RowId, RuleId};
+use crate::ir::{Origin, Set, cycles, within_rule};
+use crate::scan::Scanner;
+use join::{Joiner, Partners};
+use latent::Latent;
+
+/// The instances so far, and the means to find more.
+pub struct Frontier<'s> {
+    set: &'s Set,
+    reach: Reach,
+    pub instances: Instances,
+    pub groups: Vec<Group>,
+    joiner: Joiner<'s>,
+    latent: Latent<'s>,
+    circular: OnceCell<FxHashSet<cycles::Node>>,
+}
+
+impl<'s> Frontier<'s> {
+    /// A frontier that has no instance yet.
+    pub fn new(set: &'s Set, budget: &'s Budget, reach: Reach) -> Self {
+        Self {
+            set,
+            reach,
+            instances: Instances::default(),
+            groups: Vec::new(),
+            joiner: Joiner::new(set, budget),
+            latent: Latent::default(),
+            circular: OnceCell::new(),
+        }
+    }
+
+    /// What reads the stored rows.
+    pub fn scanner(&mut self) -> &mut Scanner<'s> {
+        &mut self.joiner.scanner
+    }
+
+    /// Where locks are collected, if anywhere.
+    pub fn locks(&mut self) -> &mut Option<Locks> {
+        &mut self.joiner.locks
+    }
+
+    /// Closes the tables that are open, which would block some commands.
+    pub fn stop_reading(&mut self, store: &Store<'s>) {
+        self.joiner = Joiner::new(self.set, store.budget);
+        self.report(store);
+    }
+
+    fn report(&self, store: &Store) {
+        store.budget.count(store.rows.stored_count(), self.instances.len());
+    }
+
+    fn is_circular(&self, node: cycles::Node) -> bool {
+        self.circular.get_or_init(|| cycles::circular(self.set)).contains(&node)
+    }
+
+    /// Whether deletions or insertions in a table are followed even where no head offers them.
+    pub fn follows_unoffered(&self, table: usize, op: Op) -> bool {
+        let follows = match self.reach {
+            Reach::Heads => false,
+            Reach::Circles | Reach::Founded => self.is_circular((table, op, 0)),
+            Reach::Ends | Reach::Everything => true,
+        };
+        follows && self.set.tables[table].is_writable()
+    }
+
+    /// Follows changes until no new one comes into reach.
+    pub fn spread(&mut self, store: &mut Store<'s>) -> Result<()> {
+        store.budget.enter("following changes");
+        let readers = readers(self.set);
+        loop {
+            self.ask_latent(store)?;
+            let round = store.take_news();
+            if round.is_empty() {
+                return Ok(());
+            }
+
+            self.report(store);
+            for (table, news) in round {
+                for &(rule, literal) in &readers[table] {
+                    within_rule(&self.set.rules[rule].name, || self.follow(store, rule, literal, &news))?;
+                }
+                self.follow_latent(store, table, &news)?;
+            }
+        }
+    }
+
+    /// Records the instances of one rule that have something new at one literal.
+    fn follow(&mut self, store: &mut Store<'s>, id: RuleId, seed: LiteralId, news: &News) -> Result<()> {
+        let rule = &self.set.rules[id];
+        let literal = &rule.literals[seed];
+        if !literal.is_negated() {
+            let rows: Vec<RowId> = news.appeared.iter().copied().filter(|&row| store.fits(row, literal)).collect();
+            return self.join_and_record(store, id, seed, &rows, Partners::All);
+        }
+
+        // Where a key has an action, another rule sees to its stored children.
+        let partners = |has_action: bool| if has_action { Partners::Unstored } else { Partners::All };
+        let (on_delete, on_update) = match rule.origin {
+            Origin::ForeignKey { on_delete, on_update } => (on_delete, on_update),
+            _ => (false, false),
+        };
+        let relevant = news.updates.iter().filter(|&&update| store.changes.touches(update, &literal.relevant));
+        let updated: Vec<RowId> = relevant.map(|&update| store.changes[update].row).collect();
+        self.join_and_record(store, id, seed, &news.deleted, partners(on_delete))?;
+        self.join_and_record(store, id, seed, &updated, partners(on_update))
+    }
+
+    fn join_and_record(
+        &mut self,
+        store: &mut Store<'s>,
+        id: RuleId,
+        seed: LiteralId,
+        rows: &[RowId],
+        partners: Partners,
+    ) -> Result<()> {
+        let bindings = self.joiner.join(store, id, seed, rows, partners)?;
+        self.record_new(store, id, &bindings)
+    }
+}
+
+/// For each table, the literals that a change of it is followed from.
+fn readers(set: &Set) -> Vec<Vec<(RuleId, LiteralId)>> {
+    let mut readers = vec![Vec::new(); set.tables.len()];
+    for (id, rule) in set.all_rules() {
+        // A unique key is symmetric, so one of its literals is enough to start from.
+        let starts = if matches!(rule.origin, Origin::Unique { .. }) { 1 } else { rule.literals.len() };
+        for literal in rule.ids().take(starts) {
+            readers[rule.literals[literal].table].push((id, literal));
+        }
+    }
+    readers
+}

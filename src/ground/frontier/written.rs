@@ -1,0 +1,129 @@
+//! The violations that some written rows take part in, found without scanning the tables.
+//!
+//! A written row is known only by its values, and may have changed again since. So a violation
+//! that it seems to start is found once more from the rows that now have its key.
+
+use std::collections::BTreeSet;
+
+use super::join::Partners;
+use super::{Frontier, Instances};
+use crate::error::Result;
+use crate::ground::store::{Kind, Store};
+use crate::ids::{LiteralId, RowId, RuleId};
+use crate::ir::{Changed, Rule, within_rule};
+use crate::pg::Value;
+
+impl<'s> Frontier<'s> {
+    /// Does the work of [`crate::ground::Grounder::find_violations_around`].
+    pub fn start_around(&mut self, store: &mut Store<'s>, rows: &[RowId]) -> Result<()> {
+        for (id, rule) in self.set.written() {
+            for seed in rule.positives() {
+                let is_own = |&row: &RowId| store.rows.table_index(row) == rule.literals[seed].table;
+                let own: Vec<RowId> = rows.iter().copied().filter(is_own).collect();
+                within_rule(&rule.name, || self.join_and_record(store, id, seed, &own, Partners::All))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Does the work of [`crate::ground::Grounder::find_violations_of`].
+    pub fn start_from_written(
+        &mut self,
+        store: &mut Store<'s>,
+        index: usize,
+        lost: bool,
+        values: &[Value],
+    ) -> Result<()> {
+        let table = &self.set.tables[index];
+        let has_virtual = table.kept_columns().any(|column| column.is_virtual);
+        let mut ghosts = Vec::new();
+        for row in values.chunks_exact(table.kept.len() + 1) {
+            store.budget.tick()?;
+            let mut kept = std::borrow::Cow::from(&row[..table.kept.len()]);
+            if has_virtual {
+                store.generate(table, kept.to_mut(), |_| true)?;
+            }
+            ghosts.push((
+                store.rows.add(index, Kind::Ghost, kept.iter().cloned()),
+                Changed::from(&row[table.kept.len()]),
+            ));
+        }
+
+        for (id, rule) in self.set.written() {
+            for seed in rule.woken_by(index, lost) {
+                let waking = Changed::waking(table, &rule.literals[seed], lost);
+                let rows: Vec<RowId> =
+                    ghosts.iter().filter(|ghost| ghost.1.meets(waking)).map(|ghost| ghost.0).collect();
+                if !rows.is_empty() {
+                    within_rule(&rule.name, || self.start_from_ghosts(store, id, seed, rows))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn start_from_ghosts(
+        &mut self,
+        store: &mut Store<'s>,
+        id: RuleId,
+        seed: LiteralId,
+        mut ghosts: Vec<RowId>,
+    ) -> Result<()> {
+        let rule = &self.set.rules[id];
+        let literal = &rule.literals[seed];
+        let table = self.set.table(literal);
+
+        // A ghost's place is not known.
+        let reads_place = literal.relevant.iter().any(|&column| column >= table.live().len());
+        match (literal.is_negated(), reads_place) {
+            (true, true) => return self.recheck(store, id, rule),
+            (true, false) => return self.join_and_record(store, id, seed, &ghosts, Partners::All),
+            (false, true) => {}
+            (false, false) => {
+                let bindings = self.joiner.join(store, id, seed, &ghosts, Partners::All)?;
+                let suspects: BTreeSet<RowId> =
+                    bindings.chunks_exact(rule.literals.len()).map(|own| own[seed]).collect();
+                ghosts = suspects.into_iter().collect();
+            }
+        }
+        if ghosts.is_empty() || self.joiner.is_dry() {
+            return Ok(());
+        }
+
+        let key = |&ghost: &RowId| table.key.iter().map(|&column| store.rows.value(ghost, column).clone()).collect();
+        let keys: Vec<Vec<Value>> = ghosts.iter().map(key).collect();
+        let rows = store.resolve(self.scanner(), literal.table, &keys)?.concat();
+        self.join_and_record(store, id, seed, &rows, Partners::All)
+    }
+
+    /// Finds all violations of a rule, under the lock of the whole set.
+    fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, rule: &Rule) -> Result<()> {
+        if let Some(locks) = self.locks() {
+            locks.whole = true;
+        }
+        if self.joiner.is_dry() {
+            return Ok(());
+        }
+
+        let bindings = self.violations(store, rule)?;
+        self.record_new(store, id, &bindings)
+    }
+
+    /// Records the violations that were found with another store.
+    pub fn adopt(&mut self, store: &mut Store<'s>, violations: &Instances, theirs: &Store) -> Result<()> {
+        for violation in violations.iter() {
+            let mut binding = violation.binding.to_vec();
+            for literal in self.set.rules[violation.rule].positives() {
+                let row = binding[literal];
+                let place = theirs.rows.place(row).unwrap_or_default();
+                binding[literal] =
+                    store.rows.intern(theirs.rows.table_index(row), place, &mut theirs.rows.values(row).to_vec());
+            }
+            for literal in self.set.rules[violation.rule].negatives() {
+                binding[literal] = crate::ground::store::Rows::NONE;
+            }
+            self.record_new(store, violation.rule, &binding)?;
+        }
+        Ok(())
+    }
+}

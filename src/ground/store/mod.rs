@@ -1,0 +1,86 @@
+//! The rows and changes in reach.
+//!
+//! Each row and each change is here once: a stored row by its place, a proposal by its values under
+//! their types' own equality. Whatever is added is also put into the news, for the frontier to follow.
+
+mod changes;
+mod proposals;
+mod resolve;
+mod rows;
+mod unstored;
+mod values;
+
+use rustc_hash::FxHashMap;
+
+pub use changes::{Cells, Change, Changes};
+pub use rows::{Kind, Rows, Updates};
+pub use unstored::Unstored;
+pub use values::{Obstacle, is_unknown};
+
+use crate::budget::Budget;
+use crate::ids::{ChangeId, RowId};
+use crate::ir::{Literal, Set};
+use crate::pg::runtime::Runtime;
+
+/// What has come into reach for one table, and is still to be followed.
+#[derive(Default)]
+pub struct News {
+    /// Proposed rows, and versions of stored rows.
+    pub appeared: Vec<RowId>,
+    pub deleted: Vec<RowId>,
+    pub updates: Vec<ChangeId>,
+    /// Stored rows whose latent updates are wanted.
+    pub asked: Vec<RowId>,
+}
+
+/// All that a grounding holds of the data.
+pub struct Store<'s> {
+    pub set: &'s Set,
+    pub budget: &'s Budget,
+    pub rows: Rows<'s>,
+    pub changes: Changes,
+    pub runtime: Runtime,
+    /// By table.
+    news: FxHashMap<usize, News>,
+    /// How often the news were taken.
+    round: u32,
+}
+
+impl<'s> Store<'s> {
+    pub(super) fn new(set: &'s Set, budget: &'s Budget) -> Self {
+        Self {
+            set,
+            budget,
+            rows: Rows::new(&set.tables),
+            changes: Changes::default(),
+            runtime: Runtime::default(),
+            news: FxHashMap::default(),
+            round: 0,
+        }
+    }
+
+    /// The news of a table, to add to.
+    pub(super) fn news(&mut self, table: usize) -> &mut News {
+        self.news.entry(table).or_default()
+    }
+
+    /// Starts a round with the news so far, by table.
+    pub(super) fn take_news(&mut self) -> FxHashMap<usize, News> {
+        self.round += 1;
+        std::mem::take(&mut self.news)
+    }
+
+    /// Whether a literal takes this row, and tells it from the other versions of the same stored row.
+    pub(super) fn fits(&self, row: RowId, literal: &Literal) -> bool {
+        let is_rewritten =
+            |&column: &usize| self.rows.value(row, column) != self.rows.value(self.rows.base(row), column);
+        self.rows.updates(row).iter().all(|&update| self.changes.touches(update, &literal.relevant))
+            && (literal.rewritten.is_empty() || literal.rewritten.iter().any(is_rewritten))
+    }
+
+    /// Whether a change in reach may take a stored row out of a negated literal's matches.
+    pub(super) fn may_vanish(&self, row: RowId, literal: &Literal) -> bool {
+        self.rows.change(row).is_some_and(|change| self.changes[change].followed)
+            || self.changes.updates_of(row).iter().any(|&update| self.changes.touches(update, &literal.relevant))
+    }
+}

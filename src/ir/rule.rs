@@ -1,0 +1,232 @@
+//! One rule: its literals, the conditions that join them, and the actions of its head.
+//!
+//! A rule's own conditions read positive literals only. What a negated literal asks of a match
+//! stays with that literal, since it says nothing of the other rows.
+
+use std::any::Any;
+use std::cell::OnceCell;
+
+use aic_language::Op;
+
+use crate::error::Result;
+use crate::ids::{LiteralId, Literals};
+use crate::pg::expr::Expr;
+use crate::pg::runtime::Method;
+use crate::pg::{Oid, report};
+
+/// Where a rule comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Written,
+    /// Every child has a parent. The flags say which changes of a parent have a rule of their own.
+    ForeignKey {
+        on_delete: bool,
+        on_update: bool,
+    },
+    /// What happens to the children of a deleted row, even if another takes its place.
+    OnDelete,
+    /// What happens to the children of a row whose key changes. With `cascades` they take the new one.
+    OnUpdate {
+        cascades: bool,
+    },
+    /// A unique index or an exclusion constraint. Its two literals are different rows.
+    Unique {
+        deferrable: bool,
+    },
+    /// A condition on each row. A row on which it raises an error breaks it too.
+    Check {
+        valid: bool,
+    },
+}
+
+/// A body that must not hold, and the changes that may end it.
+pub struct Rule {
+    pub name: String,
+    pub origin: Origin,
+    /// Whether it was written as a revision rule, whose head drops what its body contradicts.
+    pub revision: bool,
+    pub literals: Vec<Literal>,
+    /// Those that read positive literals only, the safest first.
+    pub conditions: Vec<Condition>,
+    pub actions: Vec<Action>,
+    derived: OnceCell<Box<dyn Any>>,
+}
+
+/// What a literal stands for.
+#[derive(Clone)]
+pub enum Item {
+    /// One row of a table.
+    Row,
+    /// That no row of a table matches.
+    Absence,
+}
+
+/// One item of a rule's body.
+#[derive(Clone)]
+pub struct Literal {
+    pub name: String,
+    pub item: Item,
+    /// An index into the set's tables.
+    pub table: usize,
+    /// The table or partition that it names, in [`super::Table::relations`].
+    pub relation: usize,
+    /// The one table of a family of inheritance that a constraint binds.
+    pub only: Option<Only>,
+    pub in_head: bool,
+    /// What makes a row match a negated literal, the safest first.
+    pub conditions: Vec<Condition>,
+    /// The values of the row that a negated literal proposes, if it can propose one.
+    pub given: Option<Vec<Assigned>>,
+    /// The columns whose updates the rule must tell apart, ascending.
+    pub relevant: Vec<usize>,
+    /// If there are any, it takes only a row in which an update changes the bytes of one of these columns.
+    pub rewritten: Vec<usize>,
+}
+
+/// A table without those that inherit from it.
+#[derive(Clone)]
+pub struct Only {
+    pub oid: Oid,
+    /// Its qualified name, quoted.
+    pub sql: String,
+}
+
+/// One of the conditions that are joined by `AND`.
+#[derive(Clone)]
+pub struct Condition {
+    pub expr: Expr,
+    /// The literals that it reads.
+    pub literals: Literals,
+    /// Whether it holds for every stored row of the relation that its literal names.
+    pub implied: bool,
+    pub operation: Option<Operation>,
+}
+
+/// `left operator right`, for a strict operator.
+#[derive(Clone)]
+pub struct Operation {
+    pub operator: Oid,
+    pub collation: Oid,
+    pub sides: [Expr; 2],
+    /// Present if the operator is an equality that can be hashed.
+    pub hashings: Option<[Method; 2]>,
+}
+
+/// One alternative of a head.
+pub struct Action {
+    pub op: Op,
+    pub literal: LiteralId,
+    /// The new values, by ascending column. An insertion's include those of its literal.
+    pub values: Vec<Assigned>,
+}
+
+/// A value for a column.
+#[derive(Clone)]
+pub struct Assigned {
+    pub column: usize,
+    pub value: Expr,
+    /// Makes the value fit the column, or fails. It reads the value as its only input.
+    pub cast: Option<Expr>,
+}
+
+impl Rule {
+    /// A rule with no conditions and no head yet.
+    pub fn new(name: &str, origin: Origin, literals: Vec<Literal>) -> Self {
+        Self {
+            name: name.into(),
+            origin,
+            revision: false,
+            literals,
+            conditions: Vec::new(),
+            actions: Vec::new(),
+            derived: OnceCell::new(),
+        }
+    }
+
+    /// All of its literals.
+    pub fn ids(&self) -> impl Iterator<Item = LiteralId> + Clone + use<> {
+        (0..self.literals.len()).map(LiteralId::new)
+    }
+
+    /// The literals that stand for a row of a table.
+    pub fn positives(&self) -> impl Iterator<Item = LiteralId> + Clone + '_ {
+        self.ids().filter(|&id| matches!(self.literals[id].item, Item::Row))
+    }
+
+    /// The literals that no row may match.
+    pub fn negatives(&self) -> impl Iterator<Item = LiteralId> + Clone + '_ {
+        self.ids().filter(|&id| self.literals[id].is_negated())
+    }
+
+    /// The table of each literal.
+    pub fn tables(&self) -> impl Iterator<Item = usize> + '_ {
+        self.literals.iter().map(|literal| literal.table)
+    }
+
+    /// The literals at which a table's new row or, if `lost`, its lost row can start a violation.
+    pub fn woken_by(&self, table: usize, lost: bool) -> impl Iterator<Item = LiteralId> + '_ {
+        self.ids().filter(move |&id| self.literals[id].table == table && self.literals[id].is_negated() == lost)
+    }
+
+    /// Its own conditions, then those of its negated literals.
+    pub fn all_conditions(&self) -> impl Iterator<Item = &Condition> {
+        self.conditions.iter().chain(self.literals.iter().flat_map(|literal| &literal.conditions))
+    }
+
+    /// Its conditions, and the values of its head.
+    pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
+        let values = self.actions.iter().flat_map(|action| &action.values).map(|assigned| &assigned.value);
+        self.all_conditions().map(|condition| &condition.expr).chain(values)
+    }
+
+    /// What a later step has worked out from the rule, which is kept for as long as the rule is.
+    pub fn derived<T: Any>(&self, derive: impl FnOnce() -> T) -> &T {
+        let derived = self.derived.get_or_init(|| Box::new(derive()));
+        derived.downcast_ref().expect("only the planner derives from a rule")
+    }
+}
+
+impl Literal {
+    /// A literal on a table and one of its relations, with no conditions yet.
+    pub fn new(name: &str, item: Item, (table, relation): (usize, usize)) -> Self {
+        Self {
+            name: name.into(),
+            item,
+            table,
+            relation,
+            only: None,
+            in_head: false,
+            conditions: Vec::new(),
+            given: None,
+            relevant: Vec::new(),
+            rewritten: Vec::new(),
+        }
+    }
+
+    /// Whether it says that no row matches.
+    pub fn is_negated(&self) -> bool {
+        matches!(self.item, Item::Absence)
+    }
+}
+
+impl Condition {
+    /// Its operation, if one side reads just `literal` and the other does not, with the index of the first.
+    pub fn oriented(&self, literal: LiteralId) -> Option<(&Operation, usize)> {
+        let operation = self.operation.as_ref()?;
+        let is_own = |&own: &usize| {
+            operation.sides[own].literals() == Literals::of(literal)
+                && !operation.sides[1 - own].literals().has(literal)
+        };
+        (0..2).find(is_own).map(|own| (operation, own))
+    }
+}
+
+/// Runs `work`, and names a rule in its errors.
+pub fn within_rule<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    report::amend(work, |report| {
+        // Our own query says nothing that the rule's name does not.
+        let is_ours = |line: &str| line.contains("SELECT ") && (line.contains(" t0") || line.contains(" t1"));
+        report.context.take_if(|context| context.lines().next().is_some_and(is_ours));
+        report.name(&format!("rule \"{name}\""));
+    })
+}

@@ -1,0 +1,141 @@
+//! A bound rule set: its tables, its rules, and the names that its text depends on.
+
+use std::hash::BuildHasher;
+
+use aic_language::Span;
+use rustc_hash::{FxBuildHasher, FxHashSet};
+
+use super::{Literal, Origin, Rule, Table};
+use crate::catalog::sets::Stored;
+use crate::error::Result;
+use crate::ids::RuleId;
+use crate::pg::expr::Expr;
+use crate::pg::{Oid, report};
+
+/// A rule set with the constraints of the tables that it can change.
+pub struct Set {
+    pub stored: Stored,
+    pub tables: Vec<Table>,
+    /// The written rules, then the tables' own constraints.
+    pub rules: Vec<Rule>,
+    /// The names in the rule text that stand for tables and columns.
+    pub mentions: Vec<Mention>,
+    /// Two bindings with the same layout keep the same columns of the same tables.
+    pub layout: u64,
+    path: String,
+    relations: FxHashSet<Oid>,
+}
+
+/// A piece of rule text that depends on the names of the schema.
+#[derive(Clone)]
+pub struct Mention {
+    pub span: Span,
+    pub meaning: Meaning,
+}
+
+/// What a [`Mention`] stands for.
+#[derive(Clone)]
+pub enum Meaning {
+    Table(Oid),
+    /// A table's bare name, standing for its literal.
+    Alias(Oid),
+    Column(Oid, i16),
+    /// The empty place before a column of the literal with this name.
+    Unqualified(String),
+    /// An expression, which may name functions and types with their schemas.
+    Expression,
+}
+
+impl Set {
+    /// Puts together what a binding has found.
+    pub fn new(stored: Stored, tables: Vec<Table>, rules: Vec<Rule>, mentions: Vec<Mention>) -> Self {
+        let kept =
+            |table: &Table| table.kept_columns().map(|column| (column.number, column.ty.oid)).collect::<Vec<_>>();
+        let named: Vec<_> = tables.iter().filter(|table| table.named).map(|table| (table.oid, kept(table))).collect();
+
+        Self {
+            layout: FxBuildHasher.hash_one(named),
+            path: stored.path_setting(),
+            relations: tables.iter().flat_map(Table::all_relations).collect(),
+            stored,
+            tables,
+            rules,
+            mentions,
+        }
+    }
+
+    /// The name that it was defined under.
+    pub fn name(&self) -> &str {
+        &self.stored.name
+    }
+
+    /// Whether a change to this relation may change what the set means.
+    pub fn uses(&self, relation: Oid) -> bool {
+        self.relations.contains(&relation)
+    }
+
+    /// All rules and constraints.
+    pub fn all_rules(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
+        self.rules.iter().enumerate().map(|(index, rule)| (RuleId::new(index), rule))
+    }
+
+    /// The rules of the text, in its order.
+    pub fn written(&self) -> impl Iterator<Item = (RuleId, &Rule)> {
+        self.all_rules().take_while(|(_, rule)| rule.origin == Origin::Written)
+    }
+
+    /// The table of a literal.
+    pub fn table(&self, literal: &Literal) -> &Table {
+        &self.tables[literal.table]
+    }
+
+    /// The tables that written rules name.
+    pub fn named_tables(&self) -> impl Iterator<Item = &Table> {
+        self.tables.iter().filter(|table| table.named)
+    }
+
+    /// The index of the table that is, or has as a partition, this relation.
+    pub fn table_of(&self, relation: Oid) -> Option<usize> {
+        self.tables.iter().position(|table| table.all_relations().any(|own| own == relation))
+    }
+
+    /// The functions, operators and domains that the written statements run.
+    pub fn calls(&self) -> FxHashSet<Oid> {
+        let in_rules = self.written().flat_map(|(_, rule)| rule.expressions());
+        let in_costs = self.tables.iter().flat_map(|table| table.costs.iter().flatten());
+        in_rules.chain(in_costs).flat_map(Expr::calls).collect()
+    }
+
+    /// Whether a written rule calls a function that may read tables, so that a change can break it unforeseen.
+    pub fn reads_unseen(&self) -> bool {
+        self.written().flat_map(|(_, rule)| rule.expressions()).any(|expr| !expr.unseen_calls().is_empty())
+    }
+
+    /// Whether the action of some foreign key changes a table.
+    pub fn cascades_to(&self, table: usize) -> bool {
+        let mut native = self.rules.iter().filter(|rule| rule.origin != Origin::Written);
+        native.any(|rule| rule.actions.iter().any(|action| rule.literals[action.literal].table == table))
+    }
+
+    /// Whether a written rule can come to be violated when a table gains a row or, if `lost`, loses one.
+    pub fn has_literal(&self, table: usize, lost: bool) -> bool {
+        self.written().any(|(_, rule)| rule.woken_by(table, lost).next().is_some())
+    }
+
+    /// Runs `work` as the owner, and names the set in its errors.
+    pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _owner = self.stored.act(&self.path, true);
+        within_set(self.name(), work)
+    }
+
+    /// Like [`Self::run`], for writes. They may queue deferred triggers.
+    pub fn run_writing<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _owner = self.stored.act(&self.path, false);
+        within_set(self.name(), work)
+    }
+}
+
+/// Runs `work`, and names a rule set in its errors.
+pub fn within_set<T>(name: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    report::amend(work, |report| report.name(&format!("rule set \"{name}\"")))
+}

@@ -1,0 +1,129 @@
+//! Plans as SQL. Every name is quoted, and values travel in batches.
+
+use super::{FEW, Step, Want};
+use crate::ids::LiteralId;
+use crate::ir::{Condition, Rule, Set, Table};
+use crate::pg::expr::{Expr, Slot};
+use crate::pg::{Type, types};
+
+/// The name of the batch that a query reads. Its columns are `c0`, `c1` and so on.
+pub const BATCH: &str = "aic_batch";
+
+/// The query's name for the row of a literal.
+pub fn alias(literal: LiteralId) -> String {
+    format!("t{}", literal.index())
+}
+
+/// The place and the kept columns of a literal's row.
+pub fn row(table: &Table, literal: LiteralId) -> String {
+    let alias = alias(literal);
+    let place = match table.hides_places {
+        true => format!("'{}'::pg_catalog.oid, '(0,0)'::pg_catalog.tid", table.oid.to_u32()),
+        false => format!("{alias}.tableoid, {alias}.ctid"),
+    };
+    table.kept_columns().fold(place, |row, column| format!("{row}, {alias}.{}", column.quoted))
+}
+
+/// The types of [`row`].
+pub fn row_types(table: &Table) -> impl Iterator<Item = Type> {
+    [types::OID, types::TID].map(Type::plain).into_iter().chain(table.kept_columns().map(|column| column.ty))
+}
+
+/// Writes the parts of one rule.
+#[derive(Clone, Copy)]
+pub struct Writer<'a> {
+    pub set: &'a Set,
+    pub rule: &'a Rule,
+    /// The columns that come from the batch, after the one that numbers its rows.
+    inputs: &'a [(Slot, Type)],
+}
+
+impl<'a> Writer<'a> {
+    /// A writer for a query in which each literal has its own table.
+    pub fn new(set: &'a Set, rule: &'a Rule) -> Self {
+        Self { set, rule, inputs: &[] }
+    }
+
+    /// The table of a literal.
+    pub fn table(self, literal: LiteralId) -> &'a Table {
+        self.set.table(&self.rule.literals[literal])
+    }
+
+    /// A column of a literal.
+    pub fn column(self, slot: Slot) -> String {
+        match self.inputs.iter().position(|input| input.0 == slot) {
+            Some(input) => format!("{BATCH}.c{}", input + 1),
+            None => format!("{}.{}", alias(slot.literal), self.table(slot.literal).columns[slot.column].quoted),
+        }
+    }
+
+    /// An expression, in parentheses.
+    pub fn expr(self, expr: &Expr) -> String {
+        expr.sql(|slot| self.column(slot))
+    }
+
+    /// The conditions joined by `AND`.
+    pub fn all<'c>(self, conditions: impl IntoIterator<Item = &'c Condition>) -> String {
+        let stated = conditions.into_iter().filter(|condition| !condition.implied);
+        let parts: Vec<String> = stated.map(|condition| self.expr(&condition.expr)).collect();
+        if parts.is_empty() { "true".into() } else { parts.join(" AND ") }
+    }
+
+    /// A literal's table, without an alias.
+    pub fn relation(self, literal: LiteralId) -> String {
+        let own = &self.rule.literals[literal];
+        match &own.only {
+            Some(only) => format!("ONLY {}", only.sql),
+            None => self.table(literal).relations[own.relation].sql.clone(),
+        }
+    }
+
+    /// A literal's table with its alias.
+    pub fn source(self, literal: LiteralId) -> String {
+        format!("{} {}", self.relation(literal), alias(literal))
+    }
+
+    /// The place and the kept columns of a literal's row.
+    pub fn row(self, literal: LiteralId) -> String {
+        row(self.table(literal), literal)
+    }
+
+    /// `SELECT what` for each violation. With `suspects`, only for those in which that condition on the batch holds.
+    pub fn violations(self, what: &str, suspects: Option<&str>) -> String {
+        let batch = suspects.map(|_| BATCH.to_owned());
+        let sources: Vec<String> = batch.into_iter().chain(self.rule.positives().map(|own| self.source(own))).collect();
+        let mut from = if sources.is_empty() { "(SELECT) nothing".into() } else { sources.join(" CROSS JOIN ") };
+        let mut filter = self.all(&self.rule.conditions);
+        filter.extend(suspects.map(|suspects| format!(" AND {suspects}")));
+
+        for literal in self.rule.negatives() {
+            let source = self.source(literal);
+            let matches = self.all(&self.rule.literals[literal].conditions);
+
+            // postgres_fdw sends outer joins to its server, but not anti-joins.
+            if self.table(literal).is_foreign {
+                from += &format!(" LEFT JOIN {source} ON {matches}");
+                filter += &format!(" AND {}.ctid IS NULL", alias(literal));
+            } else {
+                filter += &format!(" AND NOT EXISTS (SELECT FROM {source} WHERE {matches})");
+            }
+        }
+        format!("SELECT {what} FROM {from} WHERE {filter}")
+    }
+}
+
+/// The query of a step: the number of a batch's row, and unless [`Want::Any`] a row that matches it.
+pub fn step(set: &Set, rule: &Rule, step: &Step, want: Want) -> String {
+    let writer = Writer { set, rule, inputs: &step.inputs };
+    let source = writer.source(step.literal);
+    let row = writer.row(step.literal);
+    let matches = writer.all(&step.checks);
+
+    match want {
+        Want::All => format!("SELECT {BATCH}.c0, {row} FROM {BATCH} JOIN {source} ON {matches}"),
+        Want::Any => format!("SELECT {BATCH}.c0 FROM {BATCH} WHERE EXISTS (SELECT FROM {source} WHERE {matches})"),
+        Want::Few => format!(
+            "SELECT {BATCH}.c0, few.* FROM {BATCH}, LATERAL (SELECT {row} FROM {source} WHERE {matches} LIMIT {FEW}) few"
+        ),
+    }
+}
