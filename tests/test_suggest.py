@@ -131,6 +131,41 @@ def test_values_find_the_parent_where_names_do_not(db: Connection) -> None:
     assert repair(db) == (0, 0, 10)
 
 
+def test_roles_refer_to_a_few_people(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE accounts (id int PRIMARY KEY, username text UNIQUE, manager_id int);
+        CREATE TABLE boards (id int PRIMARY KEY, owner_id int);
+        CREATE TABLE cards (id int PRIMARY KEY, board_id int, created_by_id int, position int);
+        INSERT INTO accounts SELECT i, 'u' || i, nullif(i / 10, 0) FROM generate_series(1, 500) i;
+        INSERT INTO boards SELECT i, pick(i, 1, 90) FROM generate_series(1, 200) i;
+        INSERT INTO cards SELECT i, pick(i, 2, 200), pick(i, 3, 30), pick(i, 4, 200)
+            FROM generate_series(1, 1000) i""")
+
+    assert set(found(db, "reference")) == {
+        "accounts(manager_id) -> accounts",
+        "boards(owner_id) -> accounts",
+        "cards(board_id) -> boards",
+        "cards(created_by_id) -> accounts",
+    }
+
+
+def test_keys_within_a_tenant(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE depot (d_id int PRIMARY KEY, d_name text);
+        CREATE TABLE shelf (s_d_id int, s_id int, PRIMARY KEY (s_d_id, s_id));
+        CREATE TABLE crate (c_id int PRIMARY KEY, c_d_id int NOT NULL, c_s_id int);
+        INSERT INTO depot SELECT generate_series(1, 5);
+        INSERT INTO shelf SELECT 1 + i % 5, 1 + i / 5 FROM generate_series(1, 99) i;
+        INSERT INTO crate SELECT i, 1 + i % 5, 1 + i / 5 % 20 FROM generate_series(1, 300) i""")
+
+    assert found(db, "reference") == {
+        "shelf(s_d_id) -> depot": 0,
+        "crate(c_d_id) -> depot": 0,
+        "crate(c_d_id, c_s_id) -> shelf": 3,
+    }
+    assert repair(db) == (0, 0, 3)
+
+
 def test_a_name_alone_is_not_enough(db: Connection) -> None:
     db.execute("""
         CREATE TABLE users (id int PRIMARY KEY);
@@ -236,6 +271,36 @@ def test_identifiers_that_are_nearly_unique(db: Connection) -> None:
 
     assert found(db, "unique") == {"members(contact)": 3, "members(login)": 1, "members(slug)": 0}
     assert repair(db) == (0, 0, 3)
+
+
+def test_a_placeholder_makes_no_duplicates(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE members AS SELECT CASE WHEN i <= 15 THEN 'n/a' ELSE least(i, 499) || '@a.org' END
+            AS email FROM generate_series(1, 500) i""")
+    assert found(db, "unique") == {"members(email)": 1}
+    assert repair(db) == (0, 0, 1)
+
+
+def test_random_numbers_clash_by_chance(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE bookings AS SELECT pick(i, 1, 100000) AS door_code, least(i, 997) AS ticket_no
+            FROM generate_series(1, 1000) i""")
+    assert found(db, "unique") == {"bookings(ticket_no)": 6}
+
+
+def test_a_tendency_is_no_dependency(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE songs AS
+        SELECT 'writer ' || i / 20 AS writer, (i / 20 + (i % 100 < 5)::int) % 7 AS style
+        FROM generate_series(0, 999) i""")
+    assert found(db, "dependency") == {}
+
+
+def test_it_keeps_no_lock(db: Connection) -> None:
+    db.execute("CREATE TABLE codes AS SELECT generate_series(1, 30) AS id")
+    with db.transaction():
+        assert found(db, "unique") == {"codes(id)": 0}
+        assert db.rows("SELECT FROM pg_locks WHERE relation = 'codes'::regclass") == []
 
 
 def test_dependencies_beat_guessing(db: Connection) -> None:

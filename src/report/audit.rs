@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use crate::bind::{Rule, Set, Table, within_rule};
+use crate::bind::{Column, Rule, Set, Table, within_rule};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::ground::sql;
@@ -52,6 +52,7 @@ pub struct Cell {
     pub column: String,
     /// `None` for NULL.
     pub value: Option<String>,
+    pub is_string: bool,
     /// Whether the rule names the column.
     pub is_named: bool,
 }
@@ -137,7 +138,7 @@ fn sample(set: &Set, rule: &Rule, definition: &str, most: usize, budget: &Budget
         for (literal, json) in rule.positives().map(|literal| &rule.literals[literal]).zip(values) {
             let table = &set.tables[literal.table];
             let row = RawValue::from_string(json.text().unwrap_or_default()).map_err(|_| Error::TableChanged)?;
-            let cells = cells(table, &row, definition);
+            let cells = cells(table, &literal.name, &row, definition);
             rows.push(Row { alias: literal.name.clone(), table: table_name(set, table), row, cells });
         }
         samples.push(rows);
@@ -147,12 +148,19 @@ fn sample(set: &Set, rule: &Rule, definition: &str, most: usize, budget: &Budget
 }
 
 /// The values of a row that are worth showing, in the order of its columns.
-fn cells(table: &Table, row: &RawValue, definition: &str) -> Vec<Cell> {
+fn cells(table: &Table, alias: &str, row: &RawValue, definition: &str) -> Vec<Cell> {
     let values: HashMap<String, &RawValue> = serde_json::from_str(row.get()).unwrap_or_default();
     let columns = table.live();
 
-    let named: Vec<bool> = columns.iter().map(|column| mentions(definition, &column.name)).collect();
-    let is_needed = |place: usize| named[place] || (table.has_key && table.key.contains(&place));
+    // Every table may have an `id`, so a key counts only under the literal's own alias.
+    let is_key = |place: usize| table.has_key && table.key.contains(&place);
+    let is_named = |(place, column): (usize, &Column)| match is_key(place) {
+        true => mentions(definition, &format!("{alias}.{}", column.quoted)),
+        false => mentions(definition, &column.name),
+    };
+    let named: Vec<bool> = columns.iter().enumerate().map(is_named).collect();
+
+    let is_needed = |place: usize| named[place] || is_key(place);
     let mut room = SHOWN_COLUMNS.saturating_sub((0..columns.len()).filter(|&place| is_needed(place)).count());
 
     let mut cells = Vec::new();
@@ -161,8 +169,10 @@ fn cells(table: &Table, row: &RawValue, definition: &str) -> Vec<Cell> {
             let Some(left) = room.checked_sub(1) else { continue };
             room = left;
         }
-        let value = values.get(&column.name).and_then(|json| shown(json.get()));
-        cells.push(Cell { column: column.name.clone(), value, is_named: named[place] });
+
+        let json = values.get(&column.name).map_or("null", |json| json.get());
+        let (value, is_string) = (shown(json), json.starts_with('"'));
+        cells.push(Cell { column: column.name.clone(), value, is_string, is_named: named[place] });
     }
     cells
 }

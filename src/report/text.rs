@@ -74,7 +74,10 @@ fn rule(page: &mut Page, rule: &RuleFindings) {
 }
 
 fn row(row: &Row) -> String {
-    let cells = row.cells.iter().map(|cell| format!("{} = {}", cell.column, cell.value.as_deref().unwrap_or("NULL")));
+    let cells = row.cells.iter().map(|cell| match &cell.value {
+        Some(value) if cell.is_string => format!("{} = '{}'", cell.column, value.replace('\'', "''")),
+        value => format!("{} = {}", cell.column, value.as_deref().unwrap_or("NULL")),
+    });
     format!("{}({})", row.table, cells.collect::<Vec<_>>().join(", "))
 }
 

@@ -85,7 +85,9 @@ impl Suggestion {
 
 /// The rules for the tables of some schemas, the surest first, each with a name of its own.
 pub fn suggest(schemas: &[String]) -> Result<Vec<Suggestion>> {
-    let _settings = Acting::new(session::current_role(), false, &[(c"jit", "off")]);
+    // The server gives itself that memory too when it validates a foreign key.
+    let memory = session::setting(c"maintenance_work_mem");
+    let _settings = Acting::new(session::current_role(), false, &[(c"jit", "off"), (c"work_mem", &memory)]);
     let mut progress = Progress::new();
 
     let mut tables = schema::read(schemas)?;

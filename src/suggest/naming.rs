@@ -45,6 +45,8 @@ pub struct Name {
     tails: Vec<String>,
     /// The stem of the first word.
     head: String,
+    /// The prefix of all columns of a table, by which other tables may call it.
+    prefix: Option<String>,
 }
 
 /// The lower-case words of `snake_case`, `camelCase` and the like. A run of digits is a word.
@@ -89,6 +91,12 @@ fn split_marker(words: &[String]) -> (Marker, Vec<String>) {
             return (marker, start.to_vec());
         }
     }
+    if let Some(middle) = start.iter().position(|word| word == "id").filter(|&middle| middle > 0) {
+        // `user_id_2` is a user, but `user_id_count` is not.
+        if PREPOSITIONS.contains(&last.as_str()) || last.len() == 1 {
+            return (Marker::Pointer, words[..middle].to_vec());
+        }
+    }
     if !start.is_empty() && ["id", "fk", "ref"].contains(&words[0].as_str()) {
         return (Marker::Pointer, words[1..].to_vec());
     }
@@ -111,9 +119,9 @@ fn split_marker(words: &[String]) -> (Marker, Vec<String>) {
     (Marker::None, words.to_vec())
 }
 
-/// The names of a table's columns, less a short prefix that all of them have.
-pub fn of_columns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Name> {
-    let all: Vec<Vec<String>> = names.map(words).collect();
+/// The names of a table and of its columns, those less a short prefix that all of them have.
+pub fn of_table_and_columns<'a>(table: &str, columns: impl Iterator<Item = &'a str>) -> (Name, Vec<Name>) {
+    let all: Vec<Vec<String>> = columns.map(words).collect();
     let has_prefix = |own: &Vec<String>| own.len() > 1 && own[0].len() <= 3 && own.first() == all[0].first();
     let skipped = usize::from(all.len() > 1 && all.iter().all(has_prefix));
 
@@ -121,7 +129,9 @@ pub fn of_columns<'a>(names: impl Iterator<Item = &'a str>) -> Vec<Name> {
         let (marker, subject) = split_marker(&own[skipped..]);
         Name::new(&own[skipped..], marker, &subject)
     };
-    all.iter().map(name).collect()
+    let prefix = (skipped > 0).then(|| stem(&all[0][0]));
+
+    (Name { prefix, ..Name::of_table(table) }, all.iter().map(name).collect())
 }
 
 impl Name {
@@ -132,6 +142,7 @@ impl Name {
             marker,
             tails: (0..subject.len()).map(|start| stem(&subject[start..].concat())).collect(),
             head: subject.first().map(|word| stem(word)).unwrap_or_default(),
+            prefix: None,
         }
     }
 
@@ -197,6 +208,7 @@ impl Name {
 
         match self.marker {
             Marker::Preposition => !self.whole.ends_with("via"),
+            Marker::Pointer if PREPOSITIONS.contains(&last) => true,
             Marker::Pointer | Marker::None => is_agent(last.strip_suffix("id").unwrap_or(last)),
             Marker::Numbering => false,
         }
@@ -240,13 +252,15 @@ impl Name {
         } else if is_listed(&table.tails, subject) {
             // `user` for `auth_user`.
             0.72 + 0.05 * subject.len() as f64 / noun.len() as f64
+        } else if table.prefix.as_deref() == Some(last) && self.marker == Marker::Pointer {
+            0.74
         } else if has_digits {
             0.0
         } else if noun.len() >= 4 && self.tails.len() == 1 && subject.ends_with(noun) {
             0.72
         } else if abbreviates(subject, noun) || (subject.len() >= 4 && noun.ends_with(subject)) {
             0.62 + 0.02 / table.tails.len() as f64
-        } else if table.tails.iter().any(|tail| tail == last || abbreviates(last, tail)) {
+        } else if self.head == noun || table.tails.iter().any(|tail| tail == last || abbreviates(last, tail)) {
             0.4
         } else {
             0.0

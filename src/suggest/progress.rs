@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::schema::Table;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pg::report::{self, Report};
 use crate::pg::session;
 use crate::settings;
@@ -43,11 +43,18 @@ impl Progress {
             Report::new("00000", format!("pg_aic is {}: {} of {}", self.phase, self.done, self.steps)).notice();
         }
 
-        let warn = |error: &crate::error::Error| {
+        // Rolling a step back frees its locks, which thousands of tables would run out of.
+        let mut outcome = None;
+        let ending = report::attempt(|| -> Result<()> {
+            outcome = Some(work()?);
+            Err(Error::TableChanged)
+        });
+
+        if let (None, Err(error)) = (&outcome, ending) {
             let message = format!("some rules for table {table} may be missing");
             let detail = Some(format!("While {}: {error}.", self.phase));
             Report { detail, ..Report::new("01000", message) }.warn();
-        };
-        report::attempt(work).inspect_err(warn).ok()
+        }
+        outcome
     }
 }

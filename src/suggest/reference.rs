@@ -3,6 +3,7 @@
 //! A column gets one parent at most. A name that tells decides, if the values bear it out. Without
 //! one, the values must fit one key far better than any other, and better than none.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashSet;
@@ -18,8 +19,9 @@ use crate::pg::{Value, session, types};
 
 /// The values with which a column is first tried against every key.
 const FIRST_PROBES: usize = 6;
-/// The keys that a column's name or range puts first, of which no more are tried.
-const MOST_RIVALS: usize = 8;
+/// The most keys that are tried for one column, by its name and without.
+const MOST_NAMED: usize = 8;
+const MOST_NAMELESS: usize = 200;
 
 /// A column of a table.
 #[derive(Clone, Copy)]
@@ -84,13 +86,16 @@ impl<'a> Guess<'a> {
     /// Of two keys that hold the same values, only one refers to the other.
     fn points_upward(&self) -> bool {
         let (child, key) = (self.child, self.key);
-        let is_one_to_one = child.table.is_key(child.place) && child.table.oid != key.table.oid;
-        let names_parent =
-            child.column().words.means(&key.table.words) > child.column().words.means(&child.table.words);
+        let own = child.column();
+        let is_twin = !key.is_primary() && own.profile.is_nearly_unique() && own.profile.filled >= 10;
+        if !(is_twin || child.table.is_key(child.place)) || (child.table.oid == key.table.oid && key.is_primary()) {
+            return true;
+        }
 
-        !is_one_to_one
-            || names_parent
-            || (key.is_primary() && (!child.is_primary() || key.table.rows > child.table.rows))
+        let names_parent =
+            self.affinity == 1.0 || own.words.means(&key.table.words) > own.words.means(&child.table.words);
+        let is_larger = key.table.rows > child.table.rows;
+        names_parent || (key.is_primary() && (!child.is_primary() || is_larger))
     }
 
     fn link(&self, confidence: f64, reason: &str) -> Link<'a> {
@@ -121,8 +126,7 @@ pub fn find<'a>(
     for &child in &children {
         let mut guesses = guesses(child, &keys);
         guesses.retain(|guess| guess.affinity >= naming::TELLING);
-        guesses.sort_by(|one, other| other.rank().total_cmp(&one.rank()));
-        guesses.truncate(MOST_RIVALS);
+        keep_best(&mut guesses, MOST_NAMED);
 
         // A name that spells out a table is not given to another because the values fit that one.
         if guesses.iter().all(|guess| guess.affinity < naming::PLAIN) {
@@ -216,7 +220,15 @@ fn plausible<'a>(child: Site<'a>, keys: &[Site<'a>]) -> Vec<Guess<'a>> {
         let is_silent = own.words.marker == Marker::None && !own.is_indexed && !own.words.is_agent();
         guesses.retain(|guess| !(is_silent && guess.affinity == 0.0 && is_dense(guess.key)));
     }
+
+    keep_best(&mut guesses, MOST_NAMELESS);
     guesses
+}
+
+fn keep_best(guesses: &mut Vec<Guess>, most: usize) {
+    guesses.sort_by_cached_key(|guess| Reverse((1e6 * guess.rank()) as u64));
+    guesses.truncate(most);
+    guesses.shrink_to_fit();
 }
 
 /// Looks up the first `most` kept values of each guess, with one query for each key.
@@ -287,7 +299,12 @@ fn by_name<'a>(guesses: &[Guess<'a>]) -> Option<Link<'a>> {
         let has_only_blank = guess.coverage.tried == 0;
         is_rival && (has_only_blank || guess.coverage.reaches(if guess.affinity >= naming::PLAIN { 0.75 } else { 0.9 }))
     };
-    let merit = |guess: &Guess| guess.rank() + 0.5 * guess.coverage.share() + 1e-4 * guess.key.table.rows.ln();
+    let merit = |guess: &Guess| {
+        // Of tables with one key, the largest holds the others. Of tables with like names, the tightest fits best.
+        let size = guess.key.table.rows.max(1.0).ln();
+        let by_size = if own.words.is_same(&guess.key.column().words) { 1e-4 * size } else { -4e-3 * size };
+        guess.rank() + 0.5 * guess.coverage.share() + by_size
+    };
     let best = guesses.iter().rev().filter(fits).max_by(|one, other| merit(one).total_cmp(&merit(other)))?;
 
     Some(best.link(0.59 + 0.4 * best.affinity, "The names agree."))

@@ -36,7 +36,9 @@ impl Table {
         }
         if method == "BERNOULLI" && self.pages > MOST_SCANNED_PAGES {
             // A few rows from each of many pages, without reading them all.
-            return format!("(SELECT * FROM {} s ORDER BY hashtext(s::text) LIMIT {rows})", self.some_rows(MOST_ROWS));
+            let numbered =
+                format!("SELECT row_number() OVER () AS \"aic place\", * FROM {} s", self.some_rows(MOST_ROWS));
+            return format!("(SELECT * FROM ({numbered}) s WHERE \"aic place\" % {} = 0)", MOST_ROWS / rows.max(1));
         }
         format!("(SELECT * FROM {} TABLESAMPLE {method} ({percent}) REPEATABLE (0) LIMIT {})", self.sql, 3 * rows)
     }

@@ -153,9 +153,11 @@ impl Table {
             true => quote_name(&self.name).into(),
             false => self.row_type(),
         };
-        self.words = Name::of_table(&self.name);
 
-        let words = naming::of_columns(self.columns.iter().map(|column| column.name.as_str()));
+        let columns = self.columns.iter().map(|column| column.name.as_str());
+        let (own, words) = naming::of_table_and_columns(&self.name, columns);
+        self.words = own;
+
         for (column, words) in self.columns.iter_mut().zip(words) {
             column.sql = quote_name(&column.name).into();
             column.words = words;

@@ -9,18 +9,25 @@ use super::soft_delete::Mark;
 use super::wording::{self, number};
 use super::{Kind, Suggestion, figures};
 use crate::error::Result;
+use crate::pg::names::quote_literal;
+use crate::pg::query::Query;
 
 /// Fewer values say nothing about uniqueness.
 const FEWEST_VALUES: i64 = 8;
 /// The largest share of rows that may repeat a value.
 const MOST_REPEATS: f64 = 0.06;
 
+/// A value that so many rows share stands for "unknown", and does not make them one.
+const PLACEHOLDER_ROWS: i64 = 10;
+const MOST_PLACEHOLDERS: usize = 3;
+
 /// The condition under which two rows of a table are duplicates.
 pub struct Merge<'a> {
     pub table: &'a Table,
     column: &'a Column,
     ignores_case: bool,
-    skips_empty: bool,
+    /// Values that stand for "unknown", as SQL.
+    placeholders: Vec<String>,
 }
 
 impl Merge<'_> {
@@ -29,9 +36,10 @@ impl Merge<'_> {
         if self.ignores_case { format!("lower({value})") } else { value }
     }
 
-    /// What a row must meet to count. Empty strings and deleted rows may repeat.
+    /// What a row must meet to count. Placeholders and deleted rows may repeat.
     fn filters(&self, alias: &str) -> impl Iterator<Item = String> {
-        let filled = self.skips_empty.then(|| format!("{alias}.{} <> ''", self.column.sql));
+        let is_real = format!("{} NOT IN ({})", self.value(alias), self.placeholders.join(", "));
+        let filled = (!self.placeholders.is_empty()).then_some(is_real);
         filled.into_iter().chain(Mark::of(self.table).map(|mark| mark.is_live(alias)))
     }
 
@@ -50,17 +58,31 @@ impl Merge<'_> {
         format!("SELECT {first} AS key FROM {table} a, {table} b\n    WHERE b.{key} = {value} AND {}", self.clash())
     }
 
-    /// The numbers of values, of distinct ones, and of pairs that clash.
-    fn count(&self) -> Result<[i64; 3]> {
+    /// A query for each value `v` with its number of rows `n`.
+    fn groups(&self) -> String {
         let filters: String = self.filters("a").map(|filter| format!(" AND {filter}")).collect();
-        figures(&format!(
-            "SELECT sum(n)::int8, count(*), sum(n * (n - 1) / 2)::int8
-             FROM (SELECT count(*) AS n FROM {} a WHERE a.{} IS NOT NULL{filters} GROUP BY {}) groups",
-            self.table.sql,
-            self.column.sql,
-            self.value("a"),
-        ))
+        let rows = format!("{} a WHERE a.{} IS NOT NULL{filters}", self.table.sql, self.column.sql);
+        format!("(SELECT {} AS v, count(*) AS n FROM {rows} GROUP BY 1) groups", self.value("a"))
     }
+
+    /// The numbers of values, of distinct ones, of pairs that clash, and of placeholders.
+    fn count(&self) -> Result<[i64; 4]> {
+        let pairs = "sum(n * (n - 1) / 2)::int8";
+        let placeholders = format!("count(*) FILTER (WHERE {})", is_placeholder());
+        figures(&format!("SELECT sum(n)::int8, count(*), {pairs}, {placeholders} FROM {}", self.groups()))
+    }
+
+    fn skip_placeholders(&mut self) -> Result<()> {
+        let sql = format!("SELECT v::text FROM {} WHERE {} ORDER BY n DESC, 1", self.groups(), is_placeholder());
+        Query::read(&format!("{sql} LIMIT {MOST_PLACEHOLDERS}")).each(|row| {
+            self.placeholders.extend(row[0].text().map(|value| quote_literal(&value)));
+            Ok(())
+        })
+    }
+}
+
+fn is_placeholder() -> String {
+    format!("n >= {PLACEHOLDER_ROWS} OR n > 1 AND v::text = ''")
 }
 
 /// What orders the rows of a table: the primary key, or else where they are stored.
@@ -151,22 +173,29 @@ pub fn candidates(table: &Table, links: &[Link]) -> Vec<usize> {
 /// Counts a candidate. If its rule merges some rows, that comes with the suggestion.
 pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Option<(Suggestion, Option<Merge<'a>>)>> {
     let column = &table.columns[place];
-    let has_empty = || figures(&format!("SELECT count(*) FROM {} a WHERE a.{} = ''", table.sql, column.sql));
-    let skips_empty = column.family == Family::Text && has_empty()? > [1];
+    let mut merge = Merge { table, column, ignores_case: may_ignore_case(column), placeholders: Vec::new() };
 
-    let mut merge = Merge { table, column, ignores_case: may_ignore_case(column), skips_empty };
-    let [values, distinct, pairs] = merge.count()?;
+    let mut counts = merge.count()?;
+    if (1..=MOST_PLACEHOLDERS as i64).contains(&counts[3]) {
+        merge.skip_placeholders()?;
+        counts = merge.count()?;
+    }
+    let [values, distinct, pairs, placeholders] = counts;
 
     let repeats = values - distinct;
     let is_guaranteed = table.is_key(place) && repeats == 0;
     let is_chance = collides_by_chance(column, values, pairs) && !column.words.identifies(&table.words);
-    if values < FEWEST_VALUES || is_guaranteed || is_chance || repeats as f64 > (MOST_REPEATS * values as f64).max(1.0)
+    if values < FEWEST_VALUES
+        || placeholders > 0
+        || is_guaranteed
+        || is_chance
+        || repeats as f64 > (MOST_REPEATS * values as f64).max(1.0)
     {
         return Ok(None);
     }
 
     // The plainer rule will do where case makes no difference, but addresses arrive in any case.
-    if merge.ignores_case && !holds_emails(column) {
+    if merge.ignores_case && !holds_emails(column) && merge.placeholders.is_empty() {
         merge.ignores_case = false;
         merge.ignores_case = repeats > 0 && merge.count()?[2] < pairs;
     }
@@ -180,6 +209,12 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         _ => format!("; {} repeat an earlier one", number(repeats)),
     };
 
+    let merges = pairs > 0 && head.starts_with("MERGE");
+    let caution = match merges && links.iter().any(|link| link.parent.oid == table.oid && link.reason.is_some()) {
+        true => " Rows that refer to them without a foreign key move only if their reference rule is in the set too.",
+        false => "",
+    };
+
     let suggestion = Suggestion {
         kind: Kind::Unique,
         table: table.oid,
@@ -188,12 +223,12 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         violations: pairs,
         confidence: looks(table, column).unwrap_or_default() * certainty.max(0.3),
         evidence: format!(
-            "{} values of {} are distinct{manner}{rest}.",
+            "{} values of {} are distinct{manner}{rest}.{caution}",
             wording::part(distinct, values),
             table.label(place)
         ),
         name: format!("{}_{}_unique", table.name, column.name),
         rule: format!("{0} a, {0} b WHERE {1}\n  => {head}", table.sql, merge.clash()),
     };
-    Ok(Some((suggestion, (pairs > 0 && head.starts_with("MERGE")).then_some(merge))))
+    Ok(Some((suggestion, merges.then_some(merge))))
 }
