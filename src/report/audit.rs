@@ -6,12 +6,13 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use crate::bind::{Column, Rule, Set, Table, within_rule};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::ground::sql;
+use crate::ir::{Column, Rule, Set, Table, within_rule};
 use crate::pg::query::Query;
-use crate::pg::{Oid, Value, names};
+use crate::pg::{Oid, names};
+use crate::plan::sql;
+use crate::scan::{self, Scanner};
 
 /// A row shows its key and the columns that its rule names, and others up to this many in all.
 const SHOWN_COLUMNS: usize = 6;
@@ -89,37 +90,18 @@ pub fn rules(set: &Set, samples: usize, sizes: &mut Sizes) -> Result<Vec<RuleFin
     let budget = Budget::new();
     let mut all = Vec::new();
 
-    for ((_, rule), stored) in set.written().zip(&set.stored.rules) {
-        let mut findings = RuleFindings {
-            name: rule.name.clone(),
-            definition: stored.definition.clone(),
-            violations: 0,
-            table: None,
-            samples: Vec::new(),
-        };
+    for (((_, rule), stored), violations) in set.written().zip(&set.stored.rules).zip(scan::count_all(set)?) {
+        let (name, definition) = (rule.name.clone(), stored.definition.clone());
+        let mut findings = RuleFindings { name, definition, violations, table: None, samples: Vec::new() };
 
-        within_rule(&rule.name, || {
-            select(set, rule, "pg_catalog.count(*)", "", |row| {
-                findings.violations = row[0].int().unwrap_or(0);
-                Ok(())
-            })?;
-
-            if findings.violations > 0 {
-                let first = rule.positives().next().map(|literal| &set.tables[rule.literals[literal].table]);
-                findings.table = first.map(|table| sizes.of(set, table)).transpose()?;
-                findings.samples = sample(set, rule, &stored.definition, samples, &budget)?;
-            }
-            Ok(())
-        })?;
+        if violations > 0 {
+            let first = rule.positives().next().map(|literal| &set.tables[rule.literals[literal].table]);
+            findings.table = first.map(|table| sizes.of(set, table)).transpose()?;
+            findings.samples = within_rule(&rule.name, || sample(set, rule, &stored.definition, samples, &budget))?;
+        }
         all.push(findings);
     }
     Ok(all)
-}
-
-/// Runs `SELECT what` over a rule's violations, with `tail` after it.
-fn select(set: &Set, rule: &Rule, what: &str, tail: &str, sink: impl FnMut(&mut [Value]) -> Result<()>) -> Result<()> {
-    let _shardwise = sql::shardwise(set, rule);
-    Query::read(&(sql::violations(set, rule, what)? + tail)).each(sink)
 }
 
 /// The rows of the first violations.
@@ -131,7 +113,7 @@ fn sample(set: &Set, rule: &Rule, definition: &str, most: usize, budget: &Budget
         return Ok(samples);
     }
 
-    select(set, rule, &columns.join(", "), &format!(" LIMIT {most}"), |values| {
+    Scanner::new(set, budget).select(rule, &columns.join(", "), &[], &format!(" LIMIT {most}"), |values| {
         budget.tick()?;
         let mut rows = Vec::new();
 

@@ -14,8 +14,8 @@ mod wording;
 use aic_engine::Request;
 use serde::Serialize;
 
-use crate::bind::Set;
 use crate::error::{Error, Result};
+use crate::ir::Set;
 use crate::pg::query::Query;
 use audit::{RuleFindings, Sizes};
 use plan::Plan;

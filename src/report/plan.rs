@@ -12,9 +12,9 @@ use serde::Serialize;
 
 use super::Verdict;
 use super::audit::{Size, Sizes};
-use crate::bind::{Set, Table};
 use crate::error::Result;
 use crate::ground::Ground;
+use crate::ir::{Set, Table};
 use crate::repair::problem::Diagnosis;
 use crate::repair::{self, Fallback, Solved, describe};
 

@@ -9,7 +9,6 @@ use super::schema::{Check, Column, Index, Table};
 use super::wording::{self, number};
 use super::{Kind, Suggestion, figures, unique};
 use crate::bind;
-use crate::catalog::facts::KeyAction;
 use crate::error::Result;
 
 /// Whether a table has a `NOT VALID` constraint or an invalid unique index.
@@ -30,7 +29,7 @@ pub fn suggest(table: &Table, tables: &[Table], links: &[Link]) -> Result<Vec<Su
         }
 
         let counts = link.count()?;
-        let head = if key.on_delete == KeyAction::Cascade { "DELETE c".into() } else { link.head(tables) };
+        let head = if key.cascades { "DELETE c".into() } else { link.head(tables) };
         let evidence = format!("Foreign key {} is NOT VALID. {}", quote_name(&key.name), link.describe(counts));
         let rule = format!("{}\n  => {head}", link.body(""));
         let own = suggestion(table, &key.name, &key.numbers, counts[1], evidence, rule);

@@ -7,7 +7,6 @@ use super::schema::{Column, Table};
 use super::unique::Merge;
 use super::wording::{self, number};
 use super::{Kind, Suggestion, figures};
-use crate::catalog::facts::KeyAction;
 use crate::error::Result;
 use crate::pg::names::quote_literal;
 
@@ -175,9 +174,7 @@ impl Link<'_> {
     /// Whether a foreign key may forbid deleting a child.
     fn is_deletion_blocked(&self, tables: &[Table]) -> bool {
         let mut keys = tables.iter().flat_map(|table| &table.foreign_keys);
-        keys.any(|key| {
-            key.parent == self.child.oid && matches!(key.on_delete, KeyAction::Nothing | KeyAction::Restrict)
-        })
+        keys.any(|key| key.parent == self.child.oid && key.restricts)
     }
 
     /// Whether a parent can be made from its key alone.

@@ -8,7 +8,6 @@ use serde::Deserialize;
 use super::naming::{self, Name};
 use super::profile::Profile;
 use crate::catalog;
-use crate::catalog::facts::KeyAction;
 use crate::error::{Error, Result};
 use crate::pg::query::Query;
 use crate::pg::report::Report;
@@ -115,7 +114,9 @@ pub struct ForeignKey {
     pub parent: u32,
     pub numbers: Vec<i16>,
     pub parent_numbers: Vec<i16>,
-    pub on_delete: KeyAction,
+    /// Whether deleting the parent deletes the child, and whether it fails.
+    pub cascades: bool,
+    pub restricts: bool,
 }
 
 /// A check or `NOT NULL` constraint.

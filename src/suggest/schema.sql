@@ -80,7 +80,8 @@ SELECT coalesce(json_agg(json_build_object(
     'foreign_keys', ARRAY(
         SELECT json_build_object(
             'name', conname, 'is_valid', convalidated, 'parent', confrelid::int8,
-            'numbers', conkey, 'parent_numbers', confkey, 'on_delete', confdeltype)
+            'numbers', conkey, 'parent_numbers', confkey,
+            'cascades', confdeltype = 'c', 'restricts', confdeltype IN ('a', 'r'))
         FROM pg_constraint c WHERE conrelid = t.oid AND contype = 'f' AND (conparentid = 0 OR examined AND relispartition)
         ORDER BY conname),
     'unvalidated_checks', ARRAY(
