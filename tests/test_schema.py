@@ -324,8 +324,7 @@ def test_a_rename_under_an_old_snapshot_loses_no_other(db: Connection, database:
     other = database.connect()
     other.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
     db.execute("ALTER TABLE customers RENAME TO clients")
-    other.fails("40001", "ALTER TABLE lines RENAME TO items")
-    other.execute("ROLLBACK; ALTER TABLE lines RENAME TO items")
+    other.execute("ALTER TABLE lines RENAME TO items; COMMIT")
     db.execute("DELETE FROM clients WHERE id = 1")
     assert db.ids("orders items") == [20, 200]
 

@@ -14,6 +14,21 @@ RETURNS void
 LANGUAGE C VOLATILE AS 'MODULE_PATHNAME';
 COMMENT ON FUNCTION aic_drop IS 'Removes a rule set and its triggers';
 
+CREATE FUNCTION aic_source(rule_set text)
+RETURNS text
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_source IS 'The statements that would define and enforce a rule set again';
+
+CREATE FUNCTION aic_grant(rule_set text, role regrole)
+RETURNS void
+LANGUAGE C VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_grant IS 'Lets a role count the violations of a rule set';
+
+CREATE FUNCTION aic_revoke(rule_set text, role regrole)
+RETURNS void
+LANGUAGE C VOLATILE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_revoke IS 'Takes back what aic_grant gave';
+
 CREATE FUNCTION aic_import_constraints(VARIADIC tables regclass[])
 RETURNS text
 LANGUAGE C STABLE AS 'MODULE_PATHNAME';

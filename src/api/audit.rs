@@ -7,7 +7,7 @@ use crate::ground::Grounder;
 use crate::ids::LiteralId;
 use crate::ir::{Rule, within_rule};
 use crate::pg::call::{Call, Rows, export};
-use crate::pg::{Value, names, session};
+use crate::pg::{Value, names};
 use crate::plan::sql::{self, Writer};
 use crate::repair::{self, review};
 use crate::scan::{self, Scanner};
@@ -20,18 +20,10 @@ export! {
 }
 
 pub fn audit(call: &Call) -> Result<Value> {
-    let all = || -> Result<Vec<String>> {
-        let all = cache::names()?;
-        Ok(all
-            .iter()
-            .filter(|(_, owner)| session::has_rights_of(session::current_role(), (*owner).into()))
-            .map(|(name, _)| name.clone())
-            .collect())
-    };
-    let names = call.optional(0).text().map_or_else(all, |name| Ok(vec![name]))?;
+    let names = call.optional(0).text().map_or_else(cache::countable, |name| Ok(vec![name]))?;
     call.rows(|rows| {
         for name in &names {
-            let set = cache::for_caller(name)?;
+            let set = cache::for_counter(name)?;
             let counts = set.run(|| scan::count_all(&set))?;
             for ((_, rule), count) in set.written().zip(counts) {
                 rows.add(&[Value::from_text(name), Value::from_text(&rule.name), Value::from_int(count)])?;

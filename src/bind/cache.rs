@@ -19,9 +19,6 @@ use crate::pg::{Oid, lock, report};
 /// How often a call starts over before it gives way to a stream of schema changes.
 const MOST_ROUNDS: usize = 50;
 
-/// The name and owner of every set.
-type Names = Rc<[(String, u32)]>;
-
 struct Entry {
     set: Rc<Set>,
     depth: Depth,
@@ -31,7 +28,7 @@ struct Entry {
 thread_local! {
     /// Never dropped, since the server's memory is gone by the time a thread ends.
     static SETS: ManuallyDrop<RefCell<FxHashMap<String, Vec<Entry>>>> = Default::default();
-    static NAMES: RefCell<Option<Names>> = const { RefCell::new(None) };
+    static LISTING: RefCell<Option<Rc<[Stored]>>> = const { RefCell::new(None) };
     /// The changes heard of while a set is being bound.
     static HEARD: RefCell<Vec<Option<Oid>>> = const { RefCell::new(Vec::new()) };
     static BINDING: Cell<usize> = const { Cell::new(0) };
@@ -40,18 +37,21 @@ thread_local! {
 
 /// Whether a change, as [`changed`] hears of it, makes a binding stale.
 fn affects(change: Option<Oid>, set: &Set) -> bool {
-    change.is_none_or(|table| set.uses(table))
+    change.is_none_or(|table| set.uses(table) || set.stored.holder == table)
 }
 
 /// Hears that a table changed, or with `None` that anything may have.
 pub fn changed(table: Option<Oid>) {
     let change = table.filter(|&table| Some(table) != CATALOG.get());
+    LISTING.with_borrow_mut(|listing| {
+        listing.take_if(|sets| change.is_none_or(|table| sets.iter().any(|set| set.holder == table)));
+    });
+    invalidate(change);
+}
+
+fn invalidate(change: Option<Oid>) {
     if BINDING.get() > 0 {
         HEARD.with_borrow_mut(|heard| heard.push(change));
-    }
-
-    if change.is_none() {
-        NAMES.set(None);
     }
 
     SETS.with(|sets| {
@@ -61,31 +61,39 @@ pub fn changed(table: Option<Oid>) {
     });
 }
 
-/// Every new table brings types and constraints, so the commands that alter those [`announce`] it instead.
+/// Every new table brings types and constraints, so the commands that alter those call [`sets::announce`] instead.
 fn object_changed(object: Object) {
     if !matches!(object.kind, Kind::Type | Kind::Constraint) {
-        changed(None);
+        invalidate(None);
     }
 }
 
-/// Makes every backend bind its rule sets again.
-pub fn announce() {
-    if let Some(catalog) = catalog::own_table("rule_sets") {
-        hooks::announce_change(catalog);
+/// Every set as it is stored, by name.
+pub fn listing() -> Result<Rc<[Stored]>> {
+    hooks::catch_up();
+    if let Some(listing) = LISTING.with_borrow(Clone::clone) {
+        return Ok(listing);
     }
+
+    for _ in 0..MOST_ROUNDS {
+        let (listing, heard) = listening(sets::list);
+        let listing: Rc<[Stored]> = listing?.into();
+        if !heard.iter().any(|change| change.is_none_or(|table| listing.iter().any(|set| set.holder == table))) {
+            LISTING.set(Some(listing.clone()));
+            return Ok(listing);
+        }
+    }
+    Ok(sets::list()?.into())
 }
 
 /// The name and owner of every set, by name.
-pub fn names() -> Result<Names> {
-    hooks::catch_up();
-    if let Some(names) = NAMES.with_borrow(Clone::clone) {
-        return Ok(names);
-    }
+pub fn names() -> Result<Vec<(String, u32)>> {
+    Ok(listing()?.iter().map(|set| (set.name.clone(), set.owner().to_u32())).collect())
+}
 
-    let (names, heard) = listening(sets::list);
-    let names: Rc<[_]> = names?.into();
-    NAMES.set((!heard.contains(&None)).then(|| names.clone()));
-    Ok(names)
+/// The sets whose violations the caller may count, by name.
+pub fn countable() -> Result<Vec<String>> {
+    Ok(listing()?.iter().filter(|set| set.require_count_rights().is_ok()).map(|set| set.name.clone()).collect())
 }
 
 /// Runs `work`, and returns the changes that were heard of meanwhile.
@@ -122,7 +130,6 @@ pub fn fresh(name: &str, depth: Depth) -> Option<Rc<Set>> {
 }
 
 /// Whether nothing that a set of [`get`] uses has changed since.
-#[allow(dead_code)]
 pub fn is_current(set: &Set) -> bool {
     hooks::catch_up();
     let mut bound = [Depth::Whole, Depth::Outline].into_iter().filter_map(|depth| fresh(set.name(), depth));
@@ -177,7 +184,7 @@ fn keep(set: Option<&Rc<Set>>, depth: Depth, heard: &[Option<Oid>]) {
 }
 
 /// The relations that a set reads or can change, in the order in which they are locked.
-fn relations(set: &Set) -> Vec<Oid> {
+pub fn relations(set: &Set) -> Vec<Oid> {
     set.tables.iter().flat_map(|table| table.all_relations()).collect()
 }
 
@@ -186,6 +193,8 @@ pub fn until_stable(
     bind: impl Fn() -> Result<Option<Rc<Set>>>,
     lock: impl Fn(&Set) -> Result<()>,
 ) -> Result<Option<Rc<Set>>> {
+    hooks::catch_up();
+
     let mut held = None;
     for round in 0..MOST_ROUNDS {
         let (bound, heard) = listening(|| {
@@ -205,15 +214,6 @@ pub fn until_stable(
         held = locked;
     }
     Err(Error::TableChanged)
-}
-
-/// Like [`get`], with the definitions of the rules' tables locked as they were bound.
-pub fn locked(name: &str, admit: impl Fn(&Stored) -> Result<()>) -> Result<Option<Rc<Set>>> {
-    let lock = |set: &Set| {
-        set.named_tables().for_each(|table| lock::table_definition(table.oid));
-        Ok(())
-    };
-    until_stable(|| get(name, Depth::Whole, &admit), lock)
 }
 
 /// The set for a call that reads under the active snapshot, by a role that `admit` accepts.
@@ -236,6 +236,11 @@ pub fn for_reader(name: &str, admit: impl Fn(&Stored) -> Result<()>) -> Result<R
 /// [`for_reader`] for a caller with the rights of the set's owner.
 pub fn for_caller(name: &str) -> Result<Rc<Set>> {
     for_reader(name, Stored::require_rights)
+}
+
+/// [`for_reader`] for a caller who may count violations, and must be shown no rows.
+pub fn for_counter(name: &str) -> Result<Rc<Set>> {
+    for_reader(name, Stored::require_count_rights)
 }
 
 /// The set for a caller who changes its tables, and reads them under a snapshot taken afterwards.

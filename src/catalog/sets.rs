@@ -1,17 +1,23 @@
 //! Rule sets as they are stored: text, settings and an owner.
+//!
+//! Reading one runs no SQL, and always gives the latest committed definition.
 
 use std::hash::BuildHasher;
+use std::rc::Rc;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use super::{read_json, text, write};
+use super::settings::Settings;
+use super::{anchors, holders, is_outdated, legacy};
 use crate::error::{Error, Result};
+use crate::pg::ddl::own::Trigger;
 use crate::pg::lock::{self, Side};
-use crate::pg::query::Query;
+use crate::pg::report::Report;
 use crate::pg::session::{self, Acting};
-use crate::pg::{Oid, Value, names, types};
+use crate::pg::{Oid, hooks, names};
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+/// What a commit does about a new violation.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
     Off,
@@ -24,13 +30,14 @@ pub enum Mode {
 impl Mode {
     pub const ALL: [Self; 4] = [Self::Off, Self::Repair, Self::Reject, Self::Warn];
 
+    /// As `aic_enforce` takes it.
     pub fn name(self) -> &'static str {
         ["off", "repair", "reject", "warn"][self as usize]
     }
 }
 
 /// The arguments of `aic_enforce`.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Enforcement {
     pub mode: Mode,
     pub semantics: String,
@@ -39,64 +46,115 @@ pub struct Enforcement {
     pub validate: bool,
 }
 
-#[derive(Clone, PartialEq, Deserialize)]
-pub struct StoredRule {
-    pub name: String,
-    pub definition: String,
-}
-
-#[derive(Clone, Deserialize)]
-pub struct Stored {
-    pub name: String,
-    /// The function whose owner owns the set.
-    pub anchor: String,
-    owner: u32,
-    pub search_path: Vec<String>,
-    time_zone: String,
-    date_style: String,
-    lc_monetary: String,
-    pub rules: Vec<StoredRule>,
-    pub costs: Vec<String>,
-    #[serde(flatten)]
-    pub enforcement: Enforcement,
-}
-
-impl Stored {
-    /// A set with no rules, under the session's settings. It keeps the owner and the enforcement of `old`.
-    pub fn draft(name: &str, old: Option<&Self>) -> Self {
-        let order = session::setting(c"DateStyle");
-        let off = Enforcement {
+impl Default for Enforcement {
+    fn default() -> Self {
+        Self {
             mode: Mode::Off,
             semantics: "justified".into(),
             on_tie: "error".into(),
             max_actions: Some(10_000),
             validate: true,
-        };
+        }
+    }
+}
+
+impl Enforcement {
+    /// The mode for this session. A restore is never repaired, since the rows that seem lacking may come next.
+    pub fn mode_now(&self) -> Mode {
+        if self.mode == Mode::Repair && is_restoring() { Mode::Reject } else { self.mode }
+    }
+}
+
+/// Whether the session restores a dump. Every dump begins by turning these two settings off.
+pub fn is_restoring() -> bool {
+    [c"check_function_bodies", c"row_security"].into_iter().all(|name| session::setting(name) == "off")
+}
+
+/// One rule, as text with qualified names.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct StoredRule {
+    pub name: String,
+    pub definition: String,
+}
+
+/// A rule set. Its JSON is the definition that dumps hold, so later versions must go on reading it.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Stored {
+    pub name: String,
+    pub rules: Vec<StoredRule>,
+    pub costs: Vec<String>,
+    #[serde(flatten)]
+    pub enforcement: Enforcement,
+    /// Whether enforcement rests because one of its triggers is disabled.
+    pub suspended: bool,
+    pub search_path: Vec<String>,
+    pub settings: Settings,
+    /// What its log entries name as their owner. It is empty until the set is saved.
+    #[serde(skip)]
+    pub anchor: String,
+    #[serde(skip)]
+    pub(super) owner: Oid,
+    /// Its view, or the invalid OID.
+    #[serde(skip)]
+    pub holder: Oid,
+    /// The definition as it was read.
+    #[serde(skip)]
+    pub(super) version: Rc<str>,
+    /// Whether this transaction wrote that definition.
+    #[serde(skip)]
+    pub is_own: bool,
+}
+
+impl Stored {
+    /// A set with no rules, under the session's settings. It keeps the owner and the enforcement of `old`.
+    pub fn draft(name: &str, old: Option<&Self>) -> Self {
+        let new = || Self { name: name.into(), owner: session::current_role(), ..Self::default() };
         Self {
-            name: name.into(),
-            anchor: old.map(|old| old.anchor.clone()).unwrap_or_default(),
-            owner: old.map_or(session::current_role().to_u32(), |old| old.owner),
-            search_path: names::search_path(),
-            time_zone: session::setting(c"TimeZone"),
-            date_style: format!("ISO, {}", order.rsplit(' ').next().unwrap_or("MDY")),
-            lc_monetary: session::setting(c"lc_monetary"),
             rules: Vec::new(),
             costs: Vec::new(),
-            enforcement: old.map_or(off, |old| old.enforcement.clone()),
+            search_path: names::search_path(),
+            settings: Settings::of_session(),
+            ..old.cloned().unwrap_or_else(new)
         }
     }
 
     /// A set with no rules, for work on behalf of a log entry.
     pub fn for_log(name: &str, anchor: &str, owner: Oid) -> Self {
-        Self { anchor: anchor.into(), owner: owner.to_u32(), ..Self::draft(name, None) }
+        Self { anchor: anchor.into(), owner, ..Self::draft(name, None) }
     }
 
+    /// The set that a definition describes.
+    pub fn read(definition: &Trigger) -> Result<Self> {
+        let invalid = |error| Error::BadArgument(format!("invalid definition of a rule set: {error}"));
+        let set: Self = serde_json::from_str(&definition.argument).map_err(invalid)?;
+        Ok(Self {
+            anchor: holders::view_name(&set.name),
+            owner: holders::owner_of(definition.table).ok_or(Error::TableChanged)?,
+            holder: definition.table,
+            version: definition.argument.as_str().into(),
+            is_own: definition.is_own,
+            ..set
+        })
+    }
+
+    /// The role that its rules run as.
     pub fn owner(&self) -> Oid {
-        self.owner.into()
+        self.owner
     }
 
-    pub fn is_enforced(&self) -> bool {
+    /// Whether both were read from the same definition.
+    pub fn is_same_version(&self, other: &Self) -> bool {
+        self.holder == other.holder && self.version == other.version
+    }
+
+    /// Whether its tables should have triggers.
+    pub fn is_watched(&self) -> bool {
         self.enforcement.mode != Mode::Off
+    }
+
+    /// Whether commits check it.
+    pub fn is_enforced(&self) -> bool {
+        self.is_watched() && !self.suspended
     }
 
     /// Its statements as one rule text.
@@ -112,150 +170,145 @@ impl Stored {
 
     /// Becomes the owner, under settings that make the rules and values mean the same for every caller.
     pub fn act(&self, path: &str, restricted: bool) -> Acting {
-        let settings = [
-            (c"search_path", path),
-            (c"TimeZone", &self.time_zone),
-            (c"DateStyle", &self.date_style),
-            (c"lc_monetary", &self.lc_monetary),
-            (c"IntervalStyle", "postgres"),
-            (c"extra_float_digits", "1"),
-            (c"bytea_output", "hex"),
-            (c"standard_conforming_strings", "on"),
-            (c"array_nulls", "on"),
-            (c"transform_null_equals", "off"),
-            (c"quote_all_identifiers", "off"),
-            // Compiling a long condition cannot be cancelled, and these queries gain little from it.
-            (c"jit", "off"),
-            (c"xmloption", "content"),
-        ];
-        Acting::new(self.owner(), restricted, &settings)
+        self.settings.act(self.owner, path, restricted)
     }
 
+    /// Fails unless the caller has the owner's rights.
     pub fn require_rights(&self) -> Result<()> {
-        if session::has_rights_of(session::current_role(), self.owner()) {
+        if session::has_rights_of(session::current_role(), self.owner) {
             return Ok(());
         }
+
         let error = Error::Forbidden(format!("permission denied for rule set \"{}\"", self.name));
-        Err(error.detail(format!("It belongs to role \"{}\".", session::role_name(self.owner()))))
+        Err(error.detail(format!("It belongs to role \"{}\".", session::role_name(self.owner))))
+    }
+
+    /// Fails unless the caller has the owner's rights, or those of `aic_grant`.
+    pub fn require_count_rights(&self) -> Result<()> {
+        if self.holder != Oid::INVALID && holders::is_granted(self.holder, session::current_role()) {
+            return Ok(());
+        }
+        self.require_rights()
     }
 }
 
+/// The error for a set that does not exist.
 pub fn missing(name: &str) -> Error {
     Error::Missing(format!("rule set \"{name}\"")).hint("The view aic_rule_sets lists yours, and aic_define makes one.")
 }
 
+/// The error for a restore that brings a set whose name is taken.
+pub fn exists_already(name: &str) -> Error {
+    let report = Report::new("42710", format!("rule set \"{name}\" already exists"));
+    Error::Reported(Box::new(report)).hint("Drop it with aic_drop first.")
+}
+
+/// The error for a set that another transaction changed under this one.
+pub fn changed_meanwhile(name: &str) -> Error {
+    Error::Concurrent.edit(|report| {
+        report.message = format!("could not serialize access due to a concurrent change of rule set \"{name}\"");
+    })
+}
+
+/// The set with this name.
 pub fn load(name: &str) -> Result<Option<Stored>> {
-    let sql = "SELECT to_json(s)::text FROM (
-        SELECT s.*, owner::int8, ARRAY(SELECT r FROM aic_private.rules r WHERE rule_set = s.name ORDER BY position) AS rules
-        FROM aic_private.rule_sets s JOIN aic_private.anchors USING (anchor) WHERE name = $1) s";
-    read_json(Query::read(sql).arguments(&[text(name)]))
-}
-
-/// The name and owner of every set.
-pub fn list() -> Result<Vec<(String, u32)>> {
-    let sql = "SELECT to_json(ARRAY(SELECT json_build_array(name, owner::int8)
-        FROM aic_private.rule_sets JOIN aic_private.anchors USING (anchor) ORDER BY name))::text";
-    read_json(Query::read(sql))
-}
-
-fn lock_name(kind: &str, name: &str, side: Side) {
-    lock::value(rustc_hash::FxBuildHasher.hash_one((kind, name)), side);
-}
-
-/// Keeps others from changing a set or, with `exclusive`, also from applying its repairs.
-pub fn lock(name: &str, exclusive: bool) {
-    lock_name("set", name, if exclusive { Side::Both } else { Side::Left });
-}
-
-/// Stores a set, new or changed.
-pub fn save(set: &mut Stored) -> Result<()> {
-    if set.anchor.is_empty() {
-        set.anchor = anchor_of(set.owner())?;
+    if is_outdated() {
+        return Ok(legacy::load(Some(name))?.pop());
     }
-    let Enforcement { mode, semantics, on_tie, max_actions, validate } = &set.enforcement;
-    let texts = |values: &[String]| (types::TEXT_ARRAY, Value::from_texts(values));
-    let arguments = [
-        text(&set.name),
-        text(&set.anchor),
-        texts(&set.search_path),
-        text(&set.time_zone),
-        text(&set.date_style),
-        texts(&set.costs),
-        text(mode.name()),
-        text(semantics),
-        text(on_tie),
-        (types::INT4, max_actions.map_or(Value::Null, |most| Value::from_int(most as i64))),
-        (types::BOOL, Value::from_bool(*validate)),
-        text(&set.lc_monetary),
-        texts(&set.rules.iter().map(|rule| rule.name.clone()).collect::<Vec<_>>()),
-        texts(&set.rules.iter().map(|rule| rule.definition.clone()).collect::<Vec<_>>()),
-    ];
-    forget(&set.name)?;
-    let sql = "WITH saved AS (INSERT INTO aic_private.rule_sets VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12))
-        INSERT INTO aic_private.rules SELECT $1, n, name, definition FROM unnest($13, $14) WITH ORDINALITY r (name, definition, n)";
-    // Only a set that an older snapshot cannot see is still in the way.
-    crate::pg::report::amend(
-        || write(sql, &arguments).map(drop),
-        |report| {
-            if report.state == "23505" {
-                *report = Error::Concurrent.into();
-            }
-        },
-    )
+
+    let set = holders::definitions_for(name).first().map(Stored::read).transpose()?;
+    Ok(set.filter(|set| set.name == name))
 }
 
-fn forget(name: &str) -> Result<()> {
-    let sql = "WITH rules AS (DELETE FROM aic_private.rules WHERE rule_set = $1) DELETE FROM aic_private.rule_sets WHERE name = $1";
-    write(sql, &[text(name)]).map(drop)
+/// Every set, by name.
+pub fn list() -> Result<Vec<Stored>> {
+    if is_outdated() {
+        return legacy::load(None);
+    }
+
+    // A set that is dropped between the two lookups has no owner.
+    let mut sets: Vec<Stored> = holders::definitions().iter().filter_map(|own| Stored::read(own).ok()).collect();
+    sets.sort_by(|one, other| one.name.cmp(&other.name));
+    Ok(sets)
+}
+
+pub(super) fn lock_name(kind: &str, name: &str, side: Side) {
+    lock::value(rustc_hash::FxBuildHasher.hash_one((kind, name)), side);
+    hooks::catch_up();
+}
+
+/// Keeps others from changing a set by a call or, with `exclusive`, also from applying its repairs.
+///
+/// It is taken before the locks on tables.
+pub fn lock(name: &str, exclusive: bool) {
+    lock_name("set", &holders::short_name(name), if exclusive { Side::Both } else { Side::Left });
+}
+
+/// Keeps others from saving a set. It is taken after the locks on tables, as a schema change must.
+pub fn lock_definition(name: &str) {
+    lock_name("definition", &holders::short_name(name), Side::Both);
+}
+
+/// Makes every backend read the rule sets again.
+pub fn announce() {
+    if let Some(catalog) = super::own_table("rule_sets") {
+        hooks::announce_change(catalog);
+        hooks::next_command();
+    }
+}
+
+/// Stores a set, new or changed. `schemas` are those of its tables, if they may have changed.
+pub fn save(set: &mut Stored, schemas: Option<&[String]>) -> Result<()> {
+    lock_definition(&set.name);
+    if load(&set.name)?.unwrap_or_default().version != set.version {
+        return Err(changed_meanwhile(&set.name));
+    }
+
+    if is_outdated() {
+        legacy::save(set)?;
+    } else {
+        hold(set, schemas)?;
+    }
+
+    announce();
+    *set = load(&set.name)?.ok_or(Error::TableChanged)?;
+    Ok(())
+}
+
+fn hold(set: &Stored, schemas: Option<&[String]>) -> Result<()> {
+    let view = if set.holder == Oid::INVALID { new_view(set, schemas.unwrap_or_default())? } else { set.holder };
+    holders::write(view, &serde_json::to_string_pretty(set).map_err(|error| Error::BadArgument(error.to_string()))?)?;
+    schemas.map_or(Ok(()), |schemas| holders::keep_among(view, schemas))
+}
+
+fn new_view(set: &Stored, schemas: &[String]) -> Result<Oid> {
+    if !holders::definitions_for(&set.name).is_empty() {
+        let error = Error::BadArgument(format!("the name \"{}\" is too much like another rule set's", set.name));
+        return Err(error.hint("Choose another name."));
+    }
+
+    // Entries that a set of this name left behind unseen are not the new owner's.
+    if set.anchor.is_empty() {
+        anchors::hand_over(&holders::view_name(&set.name), session::bootstrap_role())?;
+    }
+    holders::create(&set.name, set.owner, schemas)
+}
+
+/// Stores a set again whose view was dropped with its schema.
+pub fn save_anew(set: &Stored) -> Result<()> {
+    save(&mut Stored { holder: Oid::INVALID, version: Rc::default(), ..set.clone() }, None)
 }
 
 /// Removes a set. Its log stays, and belongs to the same role.
 pub fn remove(set: &Stored) -> Result<()> {
-    forget(&set.name)?;
-    let in_use = "SELECT EXISTS (SELECT FROM aic_private.rule_sets WHERE anchor = $1::name)
-        OR EXISTS (SELECT FROM aic_private.log WHERE anchor = $1::name)";
-    let is_used = || -> Result<bool> {
-        let _catalog = super::enter();
-        Ok(Query::read(in_use).arguments(&[text(&set.anchor)]).value()?.is_true())
-    };
-    if !is_used()? {
-        lock_name("owner", &set.owner.to_string(), Side::Both);
-        if !is_used()? {
-            super::quietly(&format!("DROP FUNCTION IF EXISTS aic_private.{}()", names::quote(&set.anchor)))?;
-        }
+    lock_definition(&set.name);
+    if is_outdated() {
+        legacy::forget(&set.name)?;
+    } else {
+        holders::drop(set.holder);
+        anchors::hand_over(&set.anchor, set.owner)?;
     }
-    Ok(())
-}
 
-/// Removes the sets and log entries whose owner's objects were dropped, and names those sets.
-pub fn remove_ownerless() -> Result<Vec<String>> {
-    let sql = "WITH sets AS (DELETE FROM aic_private.rule_sets WHERE anchor NOT IN (SELECT anchor FROM aic_private.anchors) RETURNING name),
-        rules AS (DELETE FROM aic_private.rules WHERE rule_set IN (TABLE sets)),
-        log AS (DELETE FROM aic_private.log WHERE anchor NOT IN (SELECT anchor FROM aic_private.anchors))
-        SELECT to_json(ARRAY(TABLE sets))::text";
-    read_json(Query::write(sql))
-}
-
-fn anchor_of(owner: Oid) -> Result<String> {
-    lock_name("owner", &owner.to_u32().to_string(), Side::Left);
-    let sql = "SELECT to_json(min(anchor::text))::text FROM aic_private.anchors WHERE owner = $1";
-    if let Some(anchor) = read_json(Query::read(sql).arguments(&[(types::OID, Value::from_oid(owner))]))? {
-        return Ok(anchor);
-    }
-    // A restore of the schema alone brings the functions back, but not the sequence's value.
-    let next = "SELECT name FROM concat('rule_set_owner_', nextval('aic_private.anchor_numbers')) name
-        WHERE name NOT IN (SELECT anchor FROM aic_private.anchors)";
-    let anchor = loop {
-        if let Some(anchor) = write(next, &[])?.text() {
-            break anchor;
-        }
-    };
-    let (function, role) = (format!("FUNCTION aic_private.{anchor}()"), names::quote(&session::role_name(owner)));
-    super::quietly(&format!(
-        "CREATE {function} RETURNS void LANGUAGE sql AS '';
-         COMMENT ON {function} IS 'Its owner owns rule sets or log entries of pg_aic';
-         ALTER {function} DEPENDS ON EXTENSION pg_aic;
-         ALTER {function} OWNER TO {role}"
-    ))?;
-    Ok(anchor)
+    announce();
+    anchors::drop_unused(set.owner)
 }

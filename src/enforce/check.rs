@@ -93,7 +93,7 @@ fn hold_for_writing(set: &Set, plan: &Plan) -> bool {
 ///
 /// A pass counts only if it took no new lock, since then its snapshot is later than all of them.
 fn examine<'s>(set: &'s Set, budget: &'s Budget, entries: &[Entry]) -> Result<Option<(Plan, &'s Rule)>> {
-    let mode = set.stored.enforcement.mode;
+    let mode = set.stored.enforcement.mode_now();
     let request = repair::parse_request(&set.stored.enforcement.semantics)?;
     let reach = if mode == Mode::Repair { repair::reach(&repair::candidates(set, request)?) } else { Reach::Heads };
 

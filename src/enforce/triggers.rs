@@ -1,21 +1,58 @@
 //! The statement triggers of an enforced set. They are ordinary triggers, so dumps keep them.
 
-use std::collections::BTreeSet;
-
 use crate::bind::Set;
-use crate::catalog::{self, quietly};
+use crate::catalog::{holders, triggers};
 use crate::error::{Error, Result};
-use crate::pg::{Oid, names};
+use crate::pg::ddl::own::Trigger;
 
-/// The end of its name, the sign of the literals that it can violate, and the rest of its definition.
-const EVENTS: [(&str, Option<bool>, &str, &str); 5] = [
-    ("insert", Some(false), "AFTER INSERT", "REFERENCING NEW TABLE AS new_rows"),
-    ("update", None, "AFTER UPDATE", "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows"),
-    ("delete", Some(true), "AFTER DELETE", "REFERENCING OLD TABLE AS old_rows"),
-    ("truncate", Some(true), "BEFORE TRUNCATE", ""),
-    ("truncated", Some(true), "AFTER TRUNCATE", ""),
+/// One of the triggers that a table may need.
+struct Event {
+    /// The end of its name.
+    name: &'static str,
+    /// The sign of the literals that it can violate, or `None` for both.
+    negated: Option<bool>,
+    time: &'static str,
+    /// What `time` is in `pg_trigger`.
+    kind: i16,
+    /// Whether it needs the old rows, and the new ones.
+    transitions: (bool, bool),
+}
+
+const EVENTS: [Event; 5] = [
+    Event { name: "insert", negated: Some(false), time: "AFTER INSERT", kind: 4, transitions: (false, true) },
+    Event { name: "update", negated: None, time: "AFTER UPDATE", kind: 16, transitions: (true, true) },
+    Event { name: "delete", negated: Some(true), time: "AFTER DELETE", kind: 8, transitions: (true, false) },
+    Event { name: "truncate", negated: Some(true), time: "BEFORE TRUNCATE", kind: 34, transitions: (false, false) },
+    Event { name: "truncated", negated: Some(true), time: "AFTER TRUNCATE", kind: 32, transitions: (false, false) },
 ];
 
+impl Event {
+    fn is_served_by(&self, trigger: &Trigger) -> bool {
+        trigger.kind == self.kind && trigger.transitions == self.transitions && !trigger.is_narrowed
+    }
+
+    fn referencing(&self) -> &'static str {
+        match self.transitions {
+            (false, false) => "",
+            (false, true) => "REFERENCING NEW TABLE AS new_rows",
+            (true, false) => "REFERENCING OLD TABLE AS old_rows",
+            (true, true) => "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows",
+        }
+    }
+}
+
+/// The events that a set must hear of on one of its tables.
+fn events(set: &Set, table: usize) -> impl Iterator<Item = &'static Event> {
+    let is_needed = move |event: &&Event| event.negated.is_none_or(|negated| set.has_literal(table, negated));
+    EVENTS.iter().filter(move |_| set.tables[table].named).filter(is_needed)
+}
+
+/// Whether a set needs a trigger like this one, where it is.
+pub fn is_needed(set: &Set, trigger: &Trigger) -> bool {
+    set.table_of(trigger.table).is_some_and(|table| events(set, table).any(|event| event.is_served_by(trigger)))
+}
+
+/// Fails if one of a set's tables can change unseen.
 pub fn require_watchable(set: &Set) -> Result<()> {
     for table in set.named_tables() {
         let problem = match () {
@@ -24,6 +61,7 @@ pub fn require_watchable(set: &Set) -> Result<()> {
             () if table.has_outside_parent => "can be written through a table that it inherits from",
             () => continue,
         };
+
         let error =
             Error::Unsupported(format!("cannot enforce rule set \"{}\", since {} {problem}", set.name(), table.sql()));
         return Err(error
@@ -33,48 +71,36 @@ pub fn require_watchable(set: &Set) -> Result<()> {
     Ok(())
 }
 
-/// A name that fits, whatever the set is called.
-fn trigger_name(set: &str, event: &str) -> String {
-    let fits = set.len() <= 40 && set.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_');
-    // FNV-1a, which cannot change with a library.
-    let hash = set
-        .bytes()
-        .fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
-    if fits { format!("aic_{set}_{event}") } else { format!("aic_{hash:016x}_{event}") }
-}
-
-fn table_sql(table: u32) -> Result<String> {
-    names::table_name(Oid::from(table)).map(|name| name.to_string()).ok_or(Error::TableChanged)
-}
-
-fn drop_all<'a>(triggers: impl Iterator<Item = &'a (u32, String)>) -> Result<()> {
-    triggers.into_iter().try_for_each(|(table, name)| {
-        quietly(&format!("DROP TRIGGER {} ON {}", names::quote(name), table_sql(*table)?))
-    })
-}
-
-pub fn remove(set: &str) -> Result<()> {
-    drop_all(catalog::triggers::of_set(set)?.iter())
+/// Drops all triggers of a set.
+pub fn remove(set: &str) {
+    triggers::of_set(set).iter().for_each(triggers::drop);
 }
 
 /// Gives each of the set's tables and partitions the triggers that it needs, and no others.
+///
+/// Unless the set is suspended, they are all enabled.
 pub fn synchronize(set: &Set) -> Result<()> {
-    let (existing, mut wanted) = (catalog::triggers::of_set(set.name())?, BTreeSet::new());
-    for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {
-        for (event, _, time, rows) in
-            EVENTS.into_iter().filter(|event| event.1.is_none_or(|negated| set.has_literal(index, negated)))
-        {
-            for relation in table.all_relations() {
-                let trigger = (relation.to_u32(), trigger_name(set.name(), event));
-                if !existing.contains(&trigger) {
-                    let (name, table, argument) = (&trigger.1, table_sql(trigger.0)?, names::quote_literal(set.name()));
-                    quietly(&format!(
-                        "CREATE TRIGGER {name} {time} ON {table} {rows} EXECUTE FUNCTION aic_private.watch({argument})"
-                    ))?;
+    let mut existing = triggers::of_set(set.name());
+    existing.sort_by_key(|trigger| trigger.table.to_u32());
+    let mut is_kept = vec![false; existing.len()];
+
+    let mut missing = Vec::new();
+    for (index, table) in set.tables.iter().enumerate() {
+        for relation in table.all_relations() {
+            let first = existing.partition_point(|trigger| trigger.table.to_u32() < relation.to_u32());
+            for event in events(set, index) {
+                let mut own = existing[first..].iter().take_while(|trigger| trigger.table == relation);
+                match own.position(|own| event.is_served_by(own) && (own.is_enabled || set.stored.suspended)) {
+                    Some(at) => is_kept[first + at] = true,
+                    None => missing.push((relation, event)),
                 }
-                wanted.insert(trigger);
             }
         }
     }
-    drop_all(existing.difference(&wanted))
+
+    existing.iter().zip(is_kept).filter(|(_, is_kept)| !is_kept).for_each(|(trigger, _)| triggers::drop(trigger));
+    missing.into_iter().try_for_each(|(relation, event)| {
+        let head = format!("CREATE TRIGGER aic_{}_{} {}", holders::short_name(set.name()), event.name, event.time);
+        triggers::create(set.name(), relation, &head, event.referencing())
+    })
 }

@@ -39,10 +39,7 @@ impl<'s> Violation<'s> {
 
     /// The error of mode `reject`.
     pub fn rejected(&self) -> Error {
-        self.error(
-            "",
-            "Change the data in the same transaction so that the rule holds, or enforce the set in mode repair.",
-        )
+        self.error("", super::rejection_hint())
     }
 
     /// The one repair that the set's options allow.

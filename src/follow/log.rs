@@ -1,18 +1,61 @@
 //! Keeps the names in the log current, so that old entries can still be undone.
 
-use crate::catalog::{text, write};
+use crate::catalog::{self, text};
 use crate::error::Result;
+use crate::pg::ddl::Rename;
+use crate::pg::query::Query;
+use crate::pg::{Oid, Value, types};
 
-/// Follows a table to its new name or, if the names end in a dot, a schema.
-pub fn rename_table(old: &str, new: &str) -> Result<()> {
-    let sql = r#"UPDATE aic_private.log_actions SET "table" = $2 || substr("table", length($1) + 1)
-        WHERE "table" = $1 OR (right($1, 1) = '.' AND starts_with("table", $1))"#;
-    write(sql, &[text(old), text(new)]).map(drop)
+/// The name that the table `c` of the schema `n` has in the log.
+const LOGGED_NAME: &str =
+    "format('%I.%I', nspname, relname) FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace";
+
+/// Follows a rename that has just been made.
+pub fn follow(rename: &Rename) -> Result<()> {
+    let oid = |table: &Oid| (types::OID, Value::from_oid(*table));
+    match rename {
+        Rename::Schema { old, new } => update(
+            r#""table" = quote_ident($2) || substr("table", length(quote_ident($1)) + 1)"#,
+            r#"starts_with("table", quote_ident($1) || '.')"#,
+            &[text(old), text(new)],
+        ),
+        Rename::Table { table, old } => update(
+            &format!(r#""table" = (SELECT {LOGGED_NAME} WHERE c.oid = $1)"#),
+            r#""table" = format('%I.%I', $2, $3)"#,
+            &[oid(table), text(&old.schema), text(&old.name)],
+        ),
+        Rename::Column { table, old, new } => rename_column(&[oid(table), text(old), text(new)]),
+        Rename::Other => Ok(()),
+    }
 }
 
-pub fn rename_column(table: &str, old: &str, new: &str) -> Result<()> {
-    let sql = r#"UPDATE aic_private.log_actions
-        SET old_row = old_row - $2 || jsonb_build_object($3, old_row -> $2), new_row = new_row - $2 || jsonb_build_object($3, new_row -> $2)
-        WHERE "table" = $1 AND coalesce(old_row, new_row) ? $2"#;
-    write(sql, &[text(table), text(old), text(new)]).map(drop)
+/// A column is renamed in a table's heirs too, and an attribute in the tables of its type.
+fn rename_column(arguments: &[(Oid, Value)]) -> Result<()> {
+    let condition = format!(
+        r#"coalesce(old_row, new_row) ? $2 AND "table" IN (
+            WITH RECURSIVE tables AS (
+                SELECT $1 AS oid
+                UNION SELECT objid FROM pg_depend
+                WHERE (classid, refclassid, objsubid) = ('pg_class'::regclass, 'pg_type'::regclass, 0)
+                  AND refobjid = (SELECT reltype FROM pg_class WHERE oid = $1)
+                UNION SELECT inhrelid FROM pg_inherits JOIN tables ON inhparent = tables.oid)
+            SELECT {LOGGED_NAME} WHERE c.oid IN (TABLE tables))"#
+    );
+
+    let rows = "old_row = old_row - $2 || jsonb_build_object($3, old_row -> $2),
+        new_row = new_row - $2 || jsonb_build_object($3, new_row -> $2)";
+    let stamps = if catalog::is_outdated() { "" } else { ", stamped = array_replace(stamped, $2, $3)" };
+    update(&format!("{rows}{stamps}"), &condition, arguments)
+}
+
+/// It looks first, since most renames concern no entry, and then need neither a write nor its locks.
+fn update(assignments: &str, condition: &str, arguments: &[(Oid, Value)]) -> Result<()> {
+    let _catalog = catalog::enter();
+    let exists = format!("SELECT EXISTS (SELECT FROM aic_private.log_actions WHERE {condition})");
+    if !Query::read(&exists).arguments(arguments).value()?.is_true() {
+        return Ok(());
+    }
+
+    let update = format!("UPDATE aic_private.log_actions SET {assignments} WHERE {condition}");
+    Query::write(&update).arguments(arguments).run()
 }

@@ -1,86 +1,135 @@
 //! Writes a set's text again after a schema change, and drops or protects what no longer fits.
 
 use crate::bind::{self, Depth, Set, Statements};
+use crate::catalog::holders;
 use crate::catalog::sets::{self, Stored};
-use crate::enforce::triggers;
+use crate::enforce::{self, triggers};
 use crate::error::{Error, Result};
-use crate::pg::ddl::Command;
+use crate::pg::ddl::{Command, Redefinition, Rename};
 use crate::pg::report::{self, Report};
+use crate::pg::{Oid, names};
 
-pub fn follow(old: &Set, command: &Command, schema: Option<(&str, &str)>) -> Result<()> {
-    let (source, calls) = (old.stored.source(), old.calls());
-    let trial = |stored: &Stored| {
-        let set = match report::attempt(|| bind::stored(stored.clone(), Depth::Outline)) {
-            // Rights come and go without the rules' consent.
-            Err(error) if error.state() == "42501" => return Ok(()),
-            bound => bound?,
-        };
-        // Otherwise whoever may create a function could have it run as the set's owner.
-        if !command.converted.is_empty() || set.calls().is_subset(&calls) {
-            return Ok(());
-        }
-        Err(Error::InUse("a name in its rules would come to mean another function, operator or type".into()))
+/// Brings a set up to date with a command that has just run. False if the set is no longer `old`.
+pub fn follow(old: &Set, command: &Command) -> Result<bool> {
+    let source = old.stored.source();
+    let Some(current) = sets::load(old.name())?.filter(|current| current.source() == source) else { return Ok(false) };
+
+    let schema = match &command.rename {
+        Some(Rename::Schema { old, new }) => Some((old.as_str(), new.as_str())),
+        _ => None,
     };
-    let Some(current) = sets::load(old.name())?.filter(|current| current.source() == source) else { return Ok(()) };
-    let Statements { rules, costs } = bind::statements(&bind::parse(&source)?, &old.mentions, schema);
-    let mut new = current.clone();
-    (new.rules, new.costs) =
-        (rules.iter().map(|rule| rule.0.clone()).collect(), costs.iter().map(|cost| cost.0.clone()).collect());
+    let statements = bind::statements(&bind::parse(&source)?, &old.mentions, schema);
+    let (mut new, is_broken) = with_statements(&current, &statements);
     if let Some((old, renamed)) = schema {
-        new.search_path.iter_mut().filter(|schema| *schema == old).for_each(|schema| *schema = renamed.into());
+        rename_schema(&mut new, old, renamed);
     }
-    let is_broken = rules.iter().any(|rule| rule.1) || costs.iter().any(|cost| cost.1);
-    let outcome = if is_broken { Ok(()) } else { trial(&new) };
-    if is_broken || (outcome.is_err() && command.drops) {
-        let mut empty = new.clone();
-        _ = (empty.rules.clear(), empty.costs.clear());
-        (new.rules, new.costs) = (Vec::new(), Vec::new());
-        for (rule, broken) in rules {
-            let mut alone = empty.clone();
-            alone.rules.push(rule.clone());
-            if broken || trial(&alone).is_err() {
-                lose(old, command, &format!("rule \"{}\"", rule.name))?
-            } else {
-                new.rules.push(rule)
-            }
-        }
-        for (cost, broken) in costs {
-            let mut alone = empty.clone();
-            alone.costs.push(cost.clone());
-            if broken || trial(&alone).is_err() {
-                lose(old, command, "a COST statement")?
-            } else {
-                new.costs.push(cost)
-            }
-        }
-    } else {
-        outcome.map_err(|error| {
-            error.edit(|report| {
-                report.message = format!("rule set \"{}\" would no longer fit: {}", old.name(), report.message);
-                report.hint = Some(
-                    "Change the rule with aic_define first, or drop the rule set and define it again afterwards."
-                        .into(),
-                );
-            })
-        })?;
+
+    match if is_broken { None } else { Some(trial(old, command, &new)) } {
+        Some(Ok(())) => {}
+        Some(Err(error)) if !command.drops => return Err(no_longer_fits(old, error)),
+        _ => new = without_broken(old, command, &new, statements)?,
     }
-    if new.source() != source || new.search_path != current.search_path {
-        sets::lock(old.name(), true);
-        sets::save(&mut new)?;
-        if new.is_enforced() && new.rules.len() < current.rules.len() {
-            triggers::synchronize(&bind::stored(new, Depth::Outline)?)?;
+
+    if new.source() == source && new.search_path == current.search_path && new.settings == current.settings {
+        return Ok(true);
+    }
+
+    sets::save(&mut new, None)?;
+    if let Some(set) = super::outline(old.name())? {
+        if new.holder != Oid::INVALID {
+            holders::keep_among(new.holder, &enforce::schemas(&set))?;
+        }
+        if new.is_watched() && new.rules.len() < current.rules.len() {
+            triggers::synchronize(&set)?;
         }
     }
-    Ok(())
+    Ok(true)
+}
+
+/// The set with these statements, and whether one of them names something that is gone.
+fn with_statements(set: &Stored, Statements { rules, costs }: &Statements) -> (Stored, bool) {
+    let mut new = set.clone();
+    new.rules = rules.iter().map(|rule| rule.0.clone()).collect();
+    new.costs = costs.iter().map(|cost| cost.0.clone()).collect();
+    (new, rules.iter().any(|rule| rule.1) || costs.iter().any(|cost| cost.1))
+}
+
+fn rename_schema(set: &mut Stored, old: &str, new: &str) {
+    set.search_path.iter_mut().filter(|schema| *schema == old).for_each(|schema| *schema = new.into());
+
+    if let Some(configuration) = set.settings.0.get_mut("default_text_search_config")
+        && let Some(name) = configuration.strip_prefix(&format!("{}.", names::quote(old)))
+    {
+        *configuration = format!("{}.{name}", names::quote(new));
+    }
+}
+
+/// Binds what a set would become.
+fn trial(old: &Set, command: &Command, stored: &Stored) -> Result<()> {
+    let set = match report::attempt(|| bind::stored(stored.clone(), Depth::Outline)) {
+        // Rights come and go without the rules' consent.
+        Err(error) if error.state() == "42501" => return Ok(()),
+        bound => bound?,
+    };
+
+    // Otherwise whoever may create a function could have it run as the set's owner.
+    let may_call_others = !command.converted.is_empty() || command.redefines == Some(Redefinition::View);
+    if may_call_others || set.calls().is_subset(&old.calls()) {
+        return Ok(());
+    }
+    Err(Error::InUse("a name in its rules would come to mean another function, operator or type".into()))
+}
+
+fn no_longer_fits(set: &Set, error: Error) -> Error {
+    error.edit(|report| {
+        report.message = format!("rule set \"{}\" would no longer fit: {}", set.name(), report.message);
+        report.hint =
+            Some("Change the rule with aic_define first, or drop the rule set and define it again afterwards.".into());
+    })
+}
+
+/// The set without the statements that a drop has broken.
+fn without_broken(old: &Set, command: &Command, set: &Stored, statements: Statements) -> Result<Stored> {
+    let mut empty = set.clone();
+    empty.rules.clear();
+    empty.costs.clear();
+
+    // A setting that no longer holds would break every rule, though none may need it.
+    trial(old, command, &empty).map_err(|error| no_longer_fits(old, error))?;
+
+    let mut kept = empty.clone();
+    for (rule, is_broken) in statements.rules {
+        let mut alone = empty.clone();
+        alone.rules.push(rule.clone());
+        if is_broken || trial(old, command, &alone).is_err() {
+            lose(old, command, &format!("rule \"{}\"", rule.name), &rule.definition)?;
+        } else {
+            kept.rules.push(rule);
+        }
+    }
+
+    for (cost, is_broken) in statements.costs {
+        let mut alone = empty.clone();
+        alone.costs.push(cost.clone());
+        if is_broken || trial(old, command, &alone).is_err() {
+            lose(old, command, "a COST statement", &cost)?;
+        } else {
+            kept.costs.push(cost);
+        }
+    }
+    Ok(kept)
 }
 
 /// Lets a statement go with what it uses, if the command cascades.
-fn lose(set: &Set, command: &Command, what: &str) -> Result<()> {
+fn lose(set: &Set, command: &Command, what: &str, text: &str) -> Result<()> {
     let what = format!("{what} of rule set \"{}\"", set.name());
     if !command.cascades {
         let error = Error::InUse(format!("cannot drop this object because {what} uses it"));
         return Err(error.hint("Use CASCADE to drop the rule too, or change it with aic_define first."));
     }
-    Report::new("00000", format!("drop cascades to {what}")).notice();
+
+    // Frameworks hide notices, and a rule that is gone protects nothing.
+    let detail = set.stored.require_rights().is_ok().then(|| format!("It was: {text}"));
+    Report { detail, ..Report::new("01000", format!("drop cascades to {what}")) }.warn();
     Ok(())
 }

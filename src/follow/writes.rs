@@ -1,17 +1,18 @@
-//! Schema changes that write rows: a partition comes or goes, or a column is converted.
+//! Schema changes that can start a violation: a partition comes or goes, a column is converted, or
+//! something that a rule reads through is redefined.
 
 use std::rc::Rc;
 
+use rustc_hash::FxHashSet;
+
 use crate::bind::cache;
 use crate::bind::{Depth, Set};
-use crate::budget::Budget;
+use crate::catalog::{dependents, facts};
 use crate::enforce::journal::{self, Content};
-use crate::enforce::{check, triggers, watch};
+use crate::enforce::{self, check, triggers, watch};
 use crate::error::{Error, Result};
-use crate::ground::{Grounder, Reach};
-use crate::pg::ddl::Command;
-use crate::pg::session::Snapshot;
-use crate::pg::{Oid, lock, names, session};
+use crate::pg::ddl::{Command, Redefinition};
+use crate::pg::{Oid, Type, lock, names, session};
 
 fn enforced(name: &str) -> Result<Option<Rc<Set>>> {
     Ok(cache::get(name, Depth::Whole, |_| Ok(()))?.filter(|set| set.stored.is_enforced()))
@@ -23,10 +24,11 @@ fn doomed(old: &Set, command: &Command) -> Result<Vec<Oid>> {
         old.table_of(table).is_some_and(|index| old.tables[index].oid != table)
             && names::owns(session::current_role(), table)
     };
+
     let mut all = Vec::new();
     for table in command.dropped_tables.iter().copied().filter(is_partition) {
         lock::table_writers(table);
-        let facts = crate::catalog::facts::of_table(table, false)?;
+        let facts = facts::of_table(table, false)?;
         all.extend(facts.relations.iter().map(|relation| relation.oid).chain(facts.heirs).map(Oid::from));
     }
     Ok(all)
@@ -40,49 +42,69 @@ pub struct Noted {
     violations: u64,
 }
 
-/// Whether a command changes the type of a column that a set keeps.
+/// The objects that may give other results since a command.
+pub struct Redefined(FxHashSet<Oid>);
+
+impl Redefined {
+    /// Those of a command that has just run, if one of `sets` is enforced.
+    pub fn by(command: &Command, sets: &[(Rc<Set>, Noted)]) -> Result<Self> {
+        let matters = command.redefines.is_some() && sets.iter().any(|(set, _)| set.stored.is_enforced());
+        let objects = if matters { dependents::of_written()? } else { Vec::new() };
+        Ok(Self(objects.iter().map(|object| object.oid.into()).collect()))
+    }
+
+    fn affects(&self, set: &Set, command: &Command) -> bool {
+        // These are used through constants and settings, which leave no trace but their names.
+        command.redefines == Some(Redefinition::Vocabulary)
+            || self.0.iter().any(|&object| set.uses(object))
+            || !self.0.is_disjoint(&set.calls())
+    }
+}
+
+/// Whether a command gives new values to a column that a set keeps.
 fn is_converted(set: &Set, command: &Command) -> bool {
-    let kept = set.table_of(command.altered).into_iter().flat_map(|table| set.tables[table].kept_columns());
-    kept.into_iter().any(|column| command.converted.contains(&column.name))
+    let is_altered = |index: usize| command.alters_type || set.table_of(command.altered) == Some(index);
+    let altered = set.tables.iter().enumerate().filter(|(index, _)| is_altered(*index));
+    altered.flat_map(|(_, table)| table.kept_columns()).any(|column| command.converted.contains(&column.name))
 }
 
-fn violations(set: &Set) -> Result<u64> {
-    set.run(|| {
-        let (_snapshot, budget) = (Snapshot::latest(), Budget::new());
-        let mut grounder = Grounder::new(set, &budget, Reach::Heads);
-        grounder.find_violations().map(|()| grounder.violation_count())
-    })
+fn refuse_concurrent_detach(set: &Set, command: &Command) -> Result<()> {
+    let is_needed = set.table_of(command.altered).is_some_and(|table| set.has_literal(table, true));
+    if !command.detaches_concurrently || !is_needed {
+        return Ok(());
+    }
+
+    let message = format!("cannot detach concurrently from a table that rule set \"{}\" needs rows of", set.name());
+    Err(Error::Unsupported(message)
+        .detail("The rows would be gone before the rules are checked.")
+        .hint("Leave out CONCURRENTLY."))
 }
 
+/// Learns what the command will destroy, or refuses it.
 pub fn before(old: &Set, command: &Command) -> Result<Noted> {
     let mut noted = Noted::default();
-    let is_needed = old.table_of(command.altered).is_some_and(|table| old.has_literal(table, true));
-    if old.stored.is_enforced() && command.detaches_concurrently && is_needed {
-        let error = Error::Unsupported(format!(
-            "cannot detach concurrently from a table that rule set \"{}\" needs rows of",
-            old.name()
-        ));
-        return Err(error
-            .detail("The rows would be gone before the rules are checked.")
-            .hint("Leave out CONCURRENTLY."));
-    }
-    if !old.stored.is_enforced() || old.stored.enforcement.validate {
+    if !old.stored.is_enforced() {
         return Ok(noted);
     }
+
+    refuse_concurrent_detach(old, command)?;
+    if old.stored.enforcement.validate {
+        return Ok(noted);
+    }
+
     if is_converted(old, command) && names::owns(session::current_role(), command.altered) {
         // The rows in the journal have the old type.
         if journal::is_open(old.name()) {
             check::run()?;
         }
         if !command.computes {
-            lock::table_writers(command.altered);
-            noted.violations = enforced(old.name())?.map_or(Ok(0), |set| violations(&set))?;
+            noted.violations = enforced(old.name())?.map_or(Ok(0), |set| enforce::count_violations(&set))?;
         }
     }
+
     for relation in doomed(old, command)? {
-        if let Some((set, table)) =
-            enforced(old.name())?.and_then(|set| set.table_of(relation).map(|table| (set, table)))
-        {
+        let Some(set) = enforced(old.name())? else { break };
+        if let Some(table) = set.table_of(relation) {
             watch::relation(&set, table, relation, true)?;
             noted.dropped.push(relation);
         }
@@ -94,52 +116,78 @@ pub fn before(old: &Set, command: &Command) -> Result<Noted> {
 fn converted(set: &Set, noted: &Noted) -> Result<()> {
     if set.stored.enforcement.validate {
         journal::add(set, Content::Everything, 0);
-    } else if violations(set)? > noted.violations {
-        let error =
-            Error::Violated(format!("rule set \"{}\" is violated after the column's values are converted", set.name()));
-        let detail = "With validate => false, violations of converted values cannot be told from old ones.";
-        return Err(error
-            .detail(detail)
-            .hint("Repair the old violations first, or turn enforcement off for the change."));
+        return Ok(());
+    }
+    if enforce::count_violations(set)? <= noted.violations {
+        return Ok(());
+    }
+
+    let error =
+        Error::Violated(format!("rule set \"{}\" is violated after the column's values are converted", set.name()));
+    enforce::refuse(
+        set,
+        error
+            .detail("With validate => false, violations of converted values cannot be told from old ones.")
+            .hint("Repair the old violations first, or turn enforcement off for the change."),
+    )
+}
+
+fn relations(set: &Set) -> Vec<Oid> {
+    set.named_tables().flat_map(|table| table.all_relations()).collect()
+}
+
+/// The columns that the rules read. Those that read whole rows see a column come or go.
+fn columns(set: &Set) -> Vec<(i16, Type)> {
+    set.named_tables().flat_map(|table| table.kept_columns()).map(|column| (column.number, column.ty)).collect()
+}
+
+/// Notes the rows of the partitions that have come or gone.
+fn note_partitions(old: &Set, set: &Set, command: &Command, noted: &Noted) -> Result<()> {
+    for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {
+        // A partition that was just created has no rows.
+        for relation in table.all_relations().filter(|&relation| command.attaches && !old.uses(relation)) {
+            watch::relation(set, index, relation, false)?;
+        }
+
+        let before = old.table_of(table.oid).into_iter().flat_map(|own| old.tables[own].all_relations());
+        for relation in before.filter(|own| set.table_of(*own) != Some(index) && !noted.dropped.contains(own)) {
+            watch::relation(set, index, relation, true)?;
+        }
     }
     Ok(())
 }
 
-pub fn after(old: &Set, command: &Command, noted: &Noted, is_touched: bool) -> Result<()> {
-    if !old.stored.is_enforced() || !is_touched {
+/// Keeps a set enforced after a command, and has what the command wrote checked.
+pub fn after(old: &Set, command: &Command, noted: &Noted, redefined: &Redefined) -> Result<()> {
+    if !old.stored.is_watched() {
         return Ok(());
     }
-    let Some(outline) = cache::get(old.name(), Depth::Outline, |_| Ok(()))?.filter(|set| set.stored.is_enforced())
-    else {
-        return Ok(());
-    };
-    // Rules that came meanwhile are a parallel restore's, which brings their triggers too.
-    if outline.stored.rules.len() > old.stored.rules.len() {
+    let Some(new) = super::outline(old.name())?.filter(|set| set.stored.is_watched()) else { return Ok(()) };
+
+    triggers::require_watchable(&new)?;
+    let is_rearranged = relations(old) != relations(&new);
+    let is_redefined = redefined.affects(&new, command);
+    if is_rearranged || is_redefined {
+        enforce::require_ownership(&new, |table| old.table_of(table).is_none() && is_redefined)?;
+        triggers::synchronize(&new)?;
+    }
+
+    let is_new = |relation| !old.uses(relation) || (command.makes_unlogged && relation == command.altered);
+    enforce::warn_of_unlogged(&new, is_new);
+
+    let is_widened =
+        !is_rearranged && old.stored.rules.len() == new.stored.rules.len() && columns(old) != columns(&new);
+    let is_converted = is_converted(old, command) || (is_widened && new.stored.enforcement.validate);
+    if !is_rearranged && !is_redefined && !is_converted {
         return Ok(());
     }
-    triggers::require_watchable(&outline)?;
-    let relations = |set: &Set| set.named_tables().flat_map(|table| table.all_relations()).collect::<Vec<_>>();
-    if relations(old) == relations(&outline) && !is_converted(old, command) {
-        return Ok(());
-    }
+
     let Some(set) = enforced(old.name())? else { return Ok(()) };
-    triggers::synchronize(&set)?;
-    if is_converted(old, command) {
+    if is_converted {
         converted(&set, noted)?;
     }
-    for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {
-        let before: Vec<Oid> =
-            old.table_of(table.oid).map(|own| old.tables[own].all_relations().collect()).unwrap_or_default();
-        // A partition that was just created has no rows.
-        for relation in table.all_relations().filter(|relation| command.alters && !old.uses(*relation)) {
-            watch::relation(&set, index, relation, false)?;
-        }
-        for relation in before
-            .into_iter()
-            .filter(|relation| set.table_of(*relation) != Some(index) && !noted.dropped.contains(relation))
-        {
-            watch::relation(&set, index, relation, true)?;
-        }
+    if is_redefined {
+        enforce::revalidate(&set)?;
     }
-    Ok(())
+    note_partitions(old, &set, command, noted)
 }

@@ -16,6 +16,18 @@ pub fn table_for_writing(table: Oid) {
     unsafe { pg_sys::LockRelationOid(table, pg_sys::RowExclusiveLock as i32) }
 }
 
+/// Keeps a function, operator or type from being dropped or renamed.
+pub fn call_definition(call: Oid) {
+    if call.to_u32() < pg_sys::FirstNormalObjectId {
+        return;
+    }
+
+    for class in [pg_sys::ProcedureRelationId, pg_sys::OperatorRelationId, pg_sys::TypeRelationId] {
+        // SAFETY: Any OID can be locked, whether or not that catalog has it.
+        unsafe { pg_sys::LockDatabaseObject(class, call, 0, pg_sys::AccessShareLock as i32) }
+    }
+}
+
 /// Makes other writers of a table wait, and no readers.
 pub fn table_writers(table: Oid) {
     // SAFETY: Any OID can be locked, whether or not it is a table's.

@@ -51,9 +51,9 @@ pub fn require_writable(function: &CStr) {
     sys::PreventCommandIfReadOnly(function);
 }
 
-/// The current value of one of the server's settings.
+/// The current value of a setting, or nothing if the session does not know it.
 pub fn setting(name: &CStr) -> String {
-    sys::GetConfigOption(name, false, false).unwrap_or_default()
+    sys::GetConfigOption(name, true, false).unwrap_or_default()
 }
 
 /// Another role and other settings, until it is dropped. Whatever the code within sets is undone.

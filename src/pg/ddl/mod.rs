@@ -1,0 +1,162 @@
+//! The schema change that an event trigger is called for, and schema changes of our own.
+//!
+//! A [`Command`] errs on one side only: it may claim to concern more than it does.
+
+pub mod own;
+mod read;
+
+use pgrx::pg_sys::{self, NodeTag};
+
+use super::Oid;
+use super::call::Call;
+use super::names::{self, Qualified};
+use crate::error::{Error, Result};
+
+/// What a command that has not run yet is about to do.
+#[derive(Default)]
+pub struct Command {
+    /// Tells a command from those that run inside it.
+    pub identity: usize,
+    /// The objects that it changes. Whatever depends on them may change with them.
+    pub targets: Targets,
+    /// The names that it brings, which could capture a name in a rule.
+    pub new_names: Vec<String>,
+    pub drops: bool,
+    pub cascades: bool,
+    /// The tables that a `DROP TABLE` names.
+    pub dropped_tables: Vec<Oid>,
+    /// The roles of a `DROP OWNED`.
+    pub dropped_owners: Vec<Oid>,
+    /// The relation of an `ALTER TABLE` or of a change of triggers.
+    pub altered: Oid,
+    /// Whether tables that have rows may become partitions or heirs.
+    pub attaches: bool,
+    /// The columns that it computes anew, or whose type it changes.
+    pub converted: Vec<String>,
+    /// Whether it does so with an expression.
+    pub computes: bool,
+    /// Whether it detaches a partition in several transactions.
+    pub detaches_concurrently: bool,
+    pub makes_unlogged: bool,
+    /// Whether it alters a type or a domain, of which tables are not told.
+    pub alters_type: bool,
+    pub redefines: Option<Redefinition>,
+    pub rename: Option<Rename>,
+    pub triggers: Option<TriggerChange>,
+    /// Whether it makes a publication of all tables.
+    pub publishes_all: bool,
+    /// The table that it will lock first, and how.
+    lock: Option<(Oid, pg_sys::LOCKMODE)>,
+}
+
+/// The objects that a command changes.
+#[derive(Default)]
+pub struct Targets {
+    pub relations: Vec<Oid>,
+    /// The tables that gain or lose a partition or an heir. Their other ones stay as they are.
+    pub parents: Vec<Oid>,
+    /// Other objects, by name, in any schema.
+    pub names: Vec<String>,
+    /// Whether any rule may be affected, as by a new operator or cast.
+    pub everything: bool,
+}
+
+impl Targets {
+    /// Whether no object is named.
+    pub fn is_empty(&self) -> bool {
+        self.relations.is_empty() && self.parents.is_empty() && self.names.is_empty()
+    }
+}
+
+/// What keeps its name, but may give other results from now on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Redefinition {
+    Function,
+    View,
+    /// An enum's label, a text search configuration or a dictionary.
+    Vocabulary,
+}
+
+/// A change of name that rules or the log follow.
+pub enum Rename {
+    Schema {
+        old: String,
+        new: String,
+    },
+    /// To another name or another schema.
+    Table {
+        table: Oid,
+        old: Qualified,
+    },
+    Column {
+        table: Oid,
+        old: String,
+        new: String,
+    },
+    Other,
+}
+
+/// A change of the triggers of [`Command::altered`].
+#[derive(PartialEq, Eq)]
+pub enum TriggerChange {
+    Create {
+        name: String,
+        replaces: bool,
+    },
+    Drop,
+    /// Enabling or disabling.
+    Switch,
+}
+
+/// The command's parse tree, which lives as long as the call.
+fn parse_tree(call: &Call) -> Result<&pg_sys::Node> {
+    // SAFETY: The context is a node or null, and its tag says what it is.
+    unsafe {
+        match (*call.info).context.as_ref() {
+            Some(context) if context.type_ == NodeTag::T_EventTriggerData => {
+                Ok(&*(*(*call.info).context.cast::<pg_sys::EventTriggerData>()).parsetree)
+            }
+            _ => Err(Error::Unsupported("this function can only run as an event trigger".into())),
+        }
+    }
+}
+
+impl Command {
+    /// The [`Self::identity`] of the command that an event trigger is called for.
+    pub fn identity(call: &Call) -> Result<usize> {
+        parse_tree(call).map(|tree| std::ptr::from_ref(tree) as usize)
+    }
+
+    /// Reads a command that has not run yet.
+    pub fn of(call: &Call) -> Result<Self> {
+        let mut command = Self { identity: Self::identity(call)?, ..Self::default() };
+        if own::is_installing() {
+            return Ok(command);
+        }
+
+        command.read(parse_tree(call)?);
+
+        // The command that runs an extension's script answers for all that the script adds.
+        if own::is_in_script() && command.targets.is_empty() {
+            command.new_names.clear();
+            command.targets.everything &= command.drops;
+        }
+        Ok(command)
+    }
+
+    /// Whether no rule can be affected.
+    pub fn is_harmless(&self) -> bool {
+        self.targets.is_empty() && !self.targets.everything && self.new_names.is_empty()
+    }
+
+    /// Takes the command's lock ahead of it, so that what is read next still holds when it runs.
+    ///
+    /// The server checks ownership before it locks, and so does this.
+    pub fn lock_ahead(&self) {
+        let Some((table, mode)) = self.lock else { return };
+        if names::is_table(table) && names::owns(super::session::current_role(), table) {
+            // SAFETY: Any OID can be locked, and the mode is one that the server chose.
+            unsafe { pg_sys::LockRelationOid(table, mode) }
+        }
+    }
+}
