@@ -19,8 +19,8 @@ TOOLS := .deps/venv/bin
 PYTHON := $(TOOLS)/python
 BENCH_SERVER := -c shared_buffers=2GB -c work_mem=64MB -c jit=off -c max_wal_size=8GB
 
-.PHONY: build install demo psql test test-15 test-16 test-18 lint conformance bench fuzz \
-	package clean help tools
+.PHONY: build install demo psql test test-15 test-16 test-18 lint lint-fuzz conformance bench \
+	fuzz package clean help tools
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -52,11 +52,15 @@ lint: tools ## check formatting, and run clippy, shellcheck, ruff and mypy
 	cargo fmt --all --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	scripts/cargo clippy --release --workspace --all-targets -- -D warnings
-	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir $(CARGO_TARGET_DIR) -- -D warnings
 	$(TOOLS)/shellcheck .ci/run $(filter-out %.txt,$(wildcard scripts/*))
 	$(TOOLS)/ruff format --check
 	$(TOOLS)/ruff check
 	$(TOOLS)/mypy
+
+# They are a workspace of their own, so this compiles the SAT solver and libFuzzer.
+lint-fuzz:
+	@scripts/setup build lint
+	CXXFLAGS=-O0 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir fuzz/target -- -D warnings
 
 conformance: build tools ## run the conformance SUITES in the folder CONFORMANCE
 ifdef ARGS
