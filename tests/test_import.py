@@ -95,3 +95,59 @@ def test_keys_of_partitioned_tables_are_imported_once(db: Connection) -> None:
         CREATE TABLE c (p int REFERENCES p);
         INSERT INTO p VALUES (1), (3); INSERT INTO c TABLE p""")
     assert adopt(db, "p", "c") == {"p_pkey": 0, "c_p_fkey": 0}
+
+
+def test_a_schema_with_the_keys_of_its_partitions(db: Connection) -> None:
+    db.execute("""
+        CREATE SCHEMA app; SET search_path = app, public;
+        CREATE TABLE teams (id int PRIMARY KEY);
+        CREATE TABLE fees (id int CONSTRAINT positive CHECK (id > 0), team_id int)
+            PARTITION BY RANGE (id);
+        CREATE TABLE early_fees PARTITION OF fees DEFAULT;
+        CREATE VIEW all_fees AS TABLE fees;
+        CREATE TABLE public.elsewhere (id int PRIMARY KEY);
+        INSERT INTO fees VALUES (1, 7);
+        ALTER TABLE early_fees ADD CONSTRAINT has_team FOREIGN KEY (team_id) REFERENCES teams
+            ON DELETE RESTRICT NOT VALID""")
+
+    text = db.value("SELECT aic_import_schema('app')")
+    assert text == db.value("SELECT aic_import_constraints('fees', 'teams')")
+    assert "-- The key says RESTRICT" in text
+
+    define(db, text)
+    audit = db.rows("SELECT rule, violations FROM aic_audit('s')")
+    assert audit == [("positive", 0), ("has_team", 1), ("teams_pkey", 0)]
+    db.fails("22023", "SELECT aic_import_schema(NULL)")
+
+
+@pytest.mark.parametrize("key", ["email", "lower(email)"])
+@pytest.mark.parametrize(
+    "source", ["aic_import_constraints('t')", "(SELECT string_agg(rule, ' ') FROM aic_suggest())"]
+)
+def test_an_invalid_unique_index_can_be_built_after_the_repair(
+    db: Connection, key: str, source: str
+) -> None:
+    db.execute("CREATE TABLE t (email text); INSERT INTO t VALUES ('a'), ('a'), ('a'), ('b')")
+    db.fails("23505", f"CREATE UNIQUE INDEX CONCURRENTLY k ON t ({key})")
+    assert db.rows("SELECT kind, violations FROM aic_suggest()") == [("declared", 3)]
+
+    define(db, db.value(f"SELECT {source}"))
+    assert db.rows("SELECT rule, violations FROM aic_audit('s')") == [("k", 3)]
+    db.execute("SELECT aic_apply_best('s'); REINDEX INDEX k")
+    assert db.value("SELECT count(email) FROM t") == 2
+
+
+def test_the_hint_for_a_column_that_a_trigger_fills_works(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE p (id int PRIMARY KEY, slug text NOT NULL);
+        CREATE TABLE c AS SELECT 1 AS p;
+        CREATE FUNCTION fill() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN new.slug := 'p' || new.id; RETURN new; END $$;
+        CREATE TRIGGER fill BEFORE INSERT ON p FOR EACH ROW EXECUTE FUNCTION fill()""")
+    rule = "c, NOT p(id = c.p) => INSERT p"
+
+    hint = db.fails("42P17", "SELECT aic_define('s', %s)", rule).message_hint or ""
+    db.execute(hint[hint.index("ALTER TABLE") :].replace("...", "''"))
+    define(db, rule)
+    db.execute("SELECT aic_apply_best('s')")
+    assert db.rows("TABLE p") == [(1, "p1")]

@@ -78,7 +78,7 @@ def test_it_says_what_the_repair_then_does(db: Connection) -> None:
     ("rules", "verdict", "phrase"),
     [
         ([HOLDS], "clean", "The rule holds."),
-        ([HAS_TEAM, HOLDS], "repairable", "would delete 4 rows in 2 tables"),
+        ([HAS_TEAM, HOLDS], "repairable", "would delete 4 rows, in 2 tables"),
         ([HAS_TEAM], "repairable", "The repair deletes 50% of the rows of goals."),
         ([TIE], "undecided", "1 conflict has more than one cheapest repair"),
         ([HAS_TEAM, STUCK], "unrepairable", "No head offers the change that is needed"),

@@ -1,3 +1,8 @@
+CREATE FUNCTION aic_import_schema(schema regnamespace)
+RETURNS text
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_import_schema IS 'Rule text for the constraints of all tables of a schema';
+
 CREATE FUNCTION aic_suggest(schemas name[] DEFAULT NULL)
 RETURNS TABLE (
     kind text, "table" regclass, columns name[], other regclass,

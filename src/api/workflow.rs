@@ -2,20 +2,41 @@
 
 use pgrx::pg_sys::{FLOAT4OID, NAMEARRAYOID, NAMEOID};
 
-use crate::bind::cache;
+use crate::bind::{self, cache};
 use crate::error::{Error, Result};
 use crate::pg::call::{Call, export};
 use crate::pg::query::Query;
 use crate::pg::report::Report;
+use crate::pg::session::Acting;
 use crate::pg::{Oid, Type, Value, names, session, types};
 use crate::report::numbers::counted;
 use crate::report::{self, Format};
-use crate::{repair, suggest};
+use crate::{catalog, repair, suggest};
 
 export! {
+    aic_import_schema => import_schema,
     aic_suggest => suggest,
     aic_report => report,
     aic_assert => assert,
+}
+
+/// The tables of the schema `$1`, less those that belong to an extension.
+const TABLES_OF_SCHEMA: &str = "
+    SELECT oid FROM pg_class c
+    WHERE relnamespace = $1 AND relkind IN ('r', 'p', 'f')
+      AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, c.oid, 'e'))
+    ORDER BY relispartition, relname";
+
+fn import_schema(call: &Call) -> Result<Value> {
+    let schema = [(types::OID, call.required(0, "schema")?)];
+    let _settings = Acting::new(session::current_role(), false, catalog::SAFE_SETTINGS);
+
+    let mut tables = Vec::new();
+    Query::read(TABLES_OF_SCHEMA).arguments(&schema).each(|row| {
+        tables.push(row[0].oid());
+        Ok(())
+    })?;
+    Ok(Value::from_text(&bind::import(&tables)?))
 }
 
 /// The schemas that a call names, or else those of the search path.

@@ -52,7 +52,10 @@ fn rule_set(findings: &Findings) -> String {
     let holding = findings.holding();
     if !holding.is_empty() {
         page.heading("Rules that hold");
-        holding.into_iter().for_each(|own| page.add(1, &own.definition));
+        for own in holding {
+            page.add(1, &own.name);
+            page.add(2, &own.text());
+        }
     }
 
     if let Some(command) = findings.command() {
@@ -64,7 +67,7 @@ fn rule_set(findings: &Findings) -> String {
 
 fn rule(page: &mut Page, rule: &RuleFindings) {
     page.add(1, &format!("{}: {}, {}", rule.name, counted(rule.violations, "violation"), rule.extent()));
-    page.add(2, rule.text());
+    page.add(2, &rule.text());
 
     for sample in &rule.samples {
         let bullets = ["- "].into_iter().chain(std::iter::repeat("  "));

@@ -71,7 +71,7 @@ impl Findings {
                     _ => "The best repair that was found",
                 };
                 format!(
-                    "{audit} {subject} would {} in {}.",
+                    "{audit} {subject} would {}, in {}.",
                     plan.counts.deeds(),
                     counted(plan.tables.len() as i64, "table")
                 )
@@ -127,11 +127,16 @@ pub const ABOUT_APPLYING: &str =
     "It repairs the data as it is by then, and logs the old rows, so that aic_undo can restore them.";
 
 impl RuleFindings {
-    /// Its text without the label, which is shown apart.
-    pub fn text(&self) -> &str {
+    /// Its text without the label, and without the margin that it had in its script.
+    pub fn text(&self) -> String {
         let label = aic_language::name_chain(&self.definition, 0).into_iter().next();
         let rest = label.and_then(|label| self.definition[label.span.end..].trim_start().strip_prefix(':'));
-        rest.unwrap_or(&self.definition).trim()
+        let text = rest.unwrap_or(&self.definition).trim();
+
+        let indent = |line: &str| line.len() - line.trim_start_matches([' ', '\t']).len();
+        let margin = text.lines().skip(1).filter(|line| !line.trim().is_empty()).map(indent).min().unwrap_or(0);
+        let later = text.lines().skip(1).map(|line| format!("\n  {}", line.get(margin..).unwrap_or_default()));
+        text.lines().take(1).map(String::from).chain(later).collect()
     }
 
     /// The violations as a share of its first table's rows, unless there are more violations.
