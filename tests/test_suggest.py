@@ -275,8 +275,9 @@ def test_identifiers_that_are_nearly_unique(db: Connection) -> None:
 
 def test_a_placeholder_makes_no_duplicates(db: Connection) -> None:
     db.execute("""
-        CREATE TABLE members AS SELECT CASE WHEN i <= 15 THEN 'n/a' ELSE least(i, 499) || '@a.org' END
-            AS email FROM generate_series(1, 500) i""")
+        CREATE TABLE members AS
+        SELECT CASE WHEN i <= 15 THEN 'n/a' ELSE least(i, 499) || '@a.org' END AS email
+        FROM generate_series(1, 500) i""")
     assert found(db, "unique") == {"members(email)": 1}
     assert repair(db) == (0, 0, 1)
 
