@@ -233,6 +233,21 @@ def test_partitions_domains_and_tables_without_keys(db: Connection) -> None:
     assert repair(db) == (0, 0, 3)
 
 
+def test_inheritance_and_types_without_equality(db: Connection) -> None:
+    db.execute("""
+        CREATE TYPE mood AS ENUM ('a', 'b', 'c', 'd'); CREATE DOMAIN feeling AS mood;
+        CREATE TABLE base (id int);
+        CREATE TABLE posts (title text) INHERITS (base);
+        CREATE TABLE old_posts (year int, post_id int) INHERITS (posts);
+        CREATE TABLE votes (post_id int, felt feeling, user_ids int2vector) INHERITS (base);
+        INSERT INTO posts SELECT generate_series(1, 20);
+        INSERT INTO old_posts SELECT i, NULL, 1, 1 FROM generate_series(21, 39) i;
+        INSERT INTO votes SELECT i, 1 + i % 40, (enum_range(NULL::mood))[1 + i % 4], '1 2'
+            FROM generate_series(1, 200) i""")
+    assert found(db, "reference") == {"votes(post_id) -> posts": 5}
+    assert repair(db) == (0, 0, 5)
+
+
 def test_a_large_table_is_sampled_and_then_counted_exactly(db: Connection) -> None:
     db.execute("""
         CREATE TABLE users (id int PRIMARY KEY);

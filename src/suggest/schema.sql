@@ -1,6 +1,5 @@
 -- The tables of the schemas $1 that the current role may read, and those that their foreign keys
--- refer to, as one JSON value. It locks only tables that have unvalidated constraints or partial
--- or expression indexes, and those whose size it reads.
+-- refer to, as one JSON value.
 WITH RECURSIVE readable AS (
     SELECT c.oid, relname, relkind, relispartition, nspname, nspname = ANY ($1) AS asked
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
@@ -8,13 +7,16 @@ WITH RECURSIVE readable AS (
       AND nspname NOT IN ('pg_catalog', 'information_schema', 'aic_private')
       AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
       AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, c.oid, 'e'))
+), templates AS (
+    -- An empty table that only lends its columns to others.
+    SELECT inhparent AS oid FROM pg_inherits JOIN readable r ON r.oid = inhparent
+    WHERE relkind = 'r' AND pg_relation_size(inhparent) = 0 AND EXISTS (
+        SELECT FROM pg_attribute WHERE attrelid = inhrelid AND attnum > 0 AND NOT attisdropped AND attinhcount = 0)
 ), tables AS (
-    -- A table that only holds some rows of another is examined as a part of that one.
-    SELECT r.*, asked AND NOT (
-        EXISTS (SELECT FROM pg_inherits JOIN readable p ON p.oid = inhparent WHERE inhrelid = r.oid AND p.asked)
-        AND NOT EXISTS (
-            SELECT FROM pg_attribute WHERE attrelid = r.oid AND attnum > 0 AND NOT attisdropped AND attinhcount = 0)
-    ) AS examined
+    -- Partitions and heirs are examined through their parent, since a set cannot name both.
+    SELECT r.*, asked AND oid NOT IN (TABLE templates) AND NOT EXISTS (
+        SELECT FROM pg_inherits JOIN readable p ON p.oid = inhparent
+        WHERE inhrelid = r.oid AND p.asked AND p.oid NOT IN (TABLE templates)) AS examined
     FROM readable r
     WHERE asked OR oid IN (SELECT confrelid FROM pg_constraint JOIN readable c ON c.oid = conrelid WHERE c.asked)
 ), tree AS (
@@ -32,7 +34,7 @@ WITH RECURSIVE readable AS (
     UNION ALL
     SELECT declared, CASE WHEN typtype = 'd' THEN typbasetype ELSE typelem END,
            arrays + (typtype <> 'd')::int, not_null OR typnotnull
-    FROM layers JOIN pg_type t USING (oid) WHERE typtype = 'd' OR typcategory = 'A'
+    FROM layers JOIN pg_type t USING (oid) WHERE typtype = 'd' OR typinput = 'array_in'::regproc
 ), types AS (
     SELECT declared, arrays, not_null, format_type(oid, -1) AS base, CASE
         WHEN arrays > 1 THEN 'other'
@@ -42,9 +44,10 @@ WITH RECURSIVE readable AS (
         WHEN arrays > 0 THEN 'other'
         WHEN oid = 'bool'::regtype THEN 'flag'
         WHEN oid = ANY ('{date,timestamp,timestamptz}'::regtype[]) THEN 'time'
-        WHEN typtype = 'e' THEN 'label'
+        -- No operator takes a domain over an enum.
+        WHEN typtype = 'e' AND oid = declared THEN 'label'
         ELSE 'other' END AS family
-    FROM layers JOIN pg_type t USING (oid) WHERE typtype <> 'd' AND typcategory <> 'A'
+    FROM layers JOIN pg_type t USING (oid) WHERE typtype <> 'd' AND typinput <> 'array_in'::regproc
 )
 SELECT coalesce(json_agg(json_build_object(
     'oid', t.oid::int8, 'schema', nspname, 'name', relname, 'asked', asked, 'examined', examined,

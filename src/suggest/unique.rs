@@ -202,6 +202,7 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
 
     let head = head(table, Some(column), links);
     let manner = if merge.ignores_case { ", ignoring letter case" } else { "" };
+    let live = if Mark::of(table).is_some() { " in rows that are not deleted" } else { "" };
     let certainty = 1.0 - 1.0 / (values as f64).sqrt() - 3.0 * repeats as f64 / values as f64;
     let rest = match repeats {
         0 => String::new(),
@@ -223,7 +224,7 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         violations: pairs,
         confidence: looks(table, column).unwrap_or_default() * certainty.max(0.3),
         evidence: format!(
-            "{} values of {} are distinct{manner}{rest}.{caution}",
+            "{} values of {}{live} are distinct{manner}{rest}.{caution}",
             wording::part(distinct, values),
             table.label(place)
         ),
