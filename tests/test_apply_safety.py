@@ -146,3 +146,31 @@ def test_a_repair_breaks_no_rule_through_a_function(db: Connection) -> None:
     assert '"manned"' in (db.fails("55000", "SELECT aic_apply_best('s')").message_primary or "")
     define(db, "players(id = 2) p => DELETE p; manned: teams t WHERE squad(t.id) = 0")
     assert db.value("SELECT deleted FROM aic_apply_best('s')") == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "bounds"),
+    [
+        ("LIST (zone)", ["FOR VALUES IN (1, NULL)", "FOR VALUES IN (2)"]),
+        ("RANGE (zone, id)", ["DEFAULT", "FOR VALUES FROM (2, 0) TO (3, 0)"]),
+        ("LIST ((zone % 2))", ["FOR VALUES IN (1, NULL)", "FOR VALUES IN (0)"]),
+        ("HASH (zone)", [f"FOR VALUES WITH (MODULUS 4, REMAINDER {n})" for n in (0, 2)]),
+    ],
+)
+@pytest.mark.parametrize("head", ["DELETE t", "UPDATE t SET spam = false"])
+def test_only_the_partition_of_a_row_is_searched(
+    db: Connection, new_role: Callable[..., str], key: str, bounds: list[str], head: str
+) -> None:
+    role = new_role()
+    db.execute(f"""
+        CREATE TABLE t (id int, zone int, spam bool) PARTITION BY {key};
+        CREATE TABLE hit PARTITION OF t {bounds[0]}; CREATE TABLE other PARTITION OF t {bounds[1]};
+        INSERT INTO t SELECT n, CASE WHEN n > 9 THEN 1 + n % 2 END, n % 2 = 0 OR n < 10
+        FROM generate_series(1, 2000) n;
+        GRANT ALL ON t TO {role}; SET ROLE {role}""")
+    define(db, f"t WHERE spam => {head}")
+    fetched = "SELECT pg_stat_get_xact_blocks_fetched('other'::regclass)"
+    with db.transaction():
+        before = db.value(fetched)
+        assert db.value("SELECT cost FROM aic_apply_best('s')") == 1005
+        assert db.value(fetched) - before < 100

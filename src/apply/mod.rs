@@ -7,6 +7,7 @@ mod execute;
 mod locks;
 mod order;
 mod plan;
+mod pruning;
 mod schedule;
 mod statement;
 pub mod undo;

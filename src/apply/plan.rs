@@ -24,6 +24,8 @@ pub struct Step {
 pub struct Item {
     pub place: Place,
     pub values: Vec<Value>,
+    /// The values of a stored row's key, if its table has partitions.
+    pub key: Vec<Value>,
     /// An index into the set's rules.
     pub rule: Option<u32>,
 }
@@ -73,7 +75,9 @@ impl Plan {
             };
             let columns = cells.iter().map(own).collect::<Option<_>>().ok_or(Error::TableChanged)?;
             let step = Step { statement: statements.get(&row).copied().unwrap_or(0), order, op, table: index, columns };
+            let key = table.key.iter().filter(|_| op != Op::Insert && table.relations.len() > 1);
             steps.entry(step).or_default().push(Item {
+                key: key.map(|&column| rows.value(row, column).clone()).collect(),
                 place,
                 values: cells.iter().map(|cell| cell.1.clone()).collect(),
                 rule,

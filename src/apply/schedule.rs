@@ -3,9 +3,14 @@
 //! Foreign keys are checked at the end of a statement, so steps share one wherever they can. A table
 //! with a rewrite rule cannot be written inside `WITH`, and then the order of the steps matters.
 
+use std::collections::hash_map::Entry;
+use std::rc::Rc;
+
 use aic_language::Op;
+use rustc_hash::FxHashMap;
 
 use super::plan::Plan;
+use super::pruning::Pruning;
 use super::statement::Part;
 use crate::bind::Set;
 use crate::error::{Error, Result};
@@ -17,6 +22,7 @@ const STEPS_IN_A_STATEMENT: usize = 1000;
 /// The steps of a plan, in its order.
 pub fn parts<'a>(set: &'a Set, plan: &'a Plan) -> Result<Vec<Part<'a>>> {
     let mut parts = Vec::new();
+    let mut prunings = FxHashMap::<usize, Rc<Pruning>>::default();
     for (step, items) in &plan.steps {
         let table = &set.tables[step.table];
         let rewriting = writes::rewriting(table.oid, step.op);
@@ -28,7 +34,13 @@ pub fn parts<'a>(set: &'a Set, plan: &'a Plan) -> Result<Vec<Part<'a>>> {
             let error = Error::Unsupported(format!("a DO INSTEAD rule replaces {op} on table {}", table.sql()));
             return Err(error.hint("Use ALTER TABLE ... DISABLE RULE for this transaction."));
         }
-        parts.push(Part { step, items, table, rewriting });
+
+        let pruning = match prunings.entry(step.table) {
+            _ if step.op == Op::Insert => Rc::default(),
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(unknown) => unknown.insert(Rc::new(Pruning::of(table)?)).clone(),
+        };
+        parts.push(Part { step, items, table, rewriting, pruning });
     }
     Ok(parts)
 }
@@ -53,5 +65,10 @@ pub fn statements<'p, 'a>(parts: &'p [Part<'a>]) -> impl Iterator<Item = &'p [Pa
     let can_share = |one: &Part, other: &Part| {
         one.step.statement == other.step.statement && one.rewriting.max(other.rewriting) == Rewriting::Nothing
     };
-    parts.chunk_by(can_share).flat_map(|parts| parts.chunks(STEPS_IN_A_STATEMENT))
+
+    // Where nothing looks at the tables between the steps, each is faster on its own.
+    let is_unobserved =
+        |part: &Part| !part.table.is_foreign && !part.table.all_relations().any(writes::has_any_trigger);
+    let most = if parts.len() > 1 && parts.iter().all(is_unobserved) { 1 } else { STEPS_IN_A_STATEMENT };
+    parts.chunk_by(can_share).flat_map(move |parts| parts.chunks(most))
 }

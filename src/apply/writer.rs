@@ -3,10 +3,12 @@
 //! When a statement succeeds, every item has had its listed effect and is in the log's actions, and
 //! no foreign key has changed a row besides.
 
+use std::borrow::Cow;
+
 use aic_language::Op;
 use rustc_hash::FxHashSet;
 
-use super::statement::{self, Part};
+use super::statement::{self, Form, Part};
 use crate::catalog::log::{Action, Actions};
 use crate::error::{Error, Result};
 use crate::ir::{Fallback, Set, Table};
@@ -15,14 +17,25 @@ use crate::pg::runtime::Runtime;
 use crate::pg::session::Snapshot;
 use crate::pg::versions::Versions;
 use crate::pg::writes::{self, Effects, Rewriting};
-use crate::pg::{Place, Value, names};
+use crate::pg::{Place, Type, Value, names, types};
 use crate::repair::values;
 
 /// The columns in which a trigger may replace a listed value, by kind of change, table and column.
 pub type Stampable = FxHashSet<(Op, usize, usize)>;
 
-/// A row as a statement has left it, or for a deletion as it was.
-struct Returned {
+/// What became of an item.
+struct Outcome<'a> {
+    item: usize,
+    /// For an update, the whole row as it was.
+    old: Option<&'a Value>,
+    /// The row as the statement wrote it or, for a deletion, found it.
+    row: &'a [Value],
+    /// The whole row, if a trigger has changed it again since.
+    later: Option<&'a Value>,
+}
+
+/// A whole row that is logged once the statement's triggers have run.
+struct Held {
     part: usize,
     item: usize,
     row: Value,
@@ -61,28 +74,32 @@ impl<'a> Writer<'a> {
             batches.push(part.batch(number, place_of));
         }
 
-        // Triggers may yet change a row that has come back, so it is held until they have run.
+        let is_alone = parts.len() == 1 && !is_held(&parts[0]) && parts[0].returns_rows();
+        let form = if is_alone { Form::Columns } else { Form::Whole };
+        let mut expected = [types::INT4, types::INT4, types::OID, types::TID].map(Type::plain).to_vec();
+        expected.extend(parts[0].table.live().iter().filter(|_| is_alone).map(|column| column.ty));
+
         let mut held = Vec::new();
         let mut counts = vec![0; parts.len()];
         let receive = |yielded: &mut [Value]| {
             let number = yielded[0].int().unwrap_or_default() as usize;
-            let returned = Returned {
-                part: number,
-                item: yielded[1].int().map_or(counts[number], |item| item as usize),
-                row: std::mem::take(&mut yielded[2]),
-                place: Place::from_values(&yielded[3], &yielded[4]),
-            };
+            let part = &parts[number];
+            let place = Place::from_values(&yielded[2], &yielded[3]);
+            let item = yielded[1].int().map(|item| item as usize).or_else(|| part.item_of(place, counts[number]));
+            let item = item.ok_or_else(|| interfered(part))?;
             counts[number] += 1;
 
-            let part = &parts[number];
-            if part.step.op != Op::Delete && part.table.has_triggers && !part.table.is_foreign {
-                held.push(returned);
+            if is_held(part) {
+                held.push(Held { part: number, item, row: std::mem::take(&mut yielded[4]), place });
                 return Ok(());
             }
-            self.record(&runtime, part, &returned, &old_rows[number], &Value::Null)
+            let row = if is_alone { Cow::from(&yielded[4..]) } else { Cow::from(fields(part.table, &yielded[4])?) };
+            self.record(&runtime, part, Outcome { item, old: old_rows[number].get(item), row: &row, later: None })
         };
-        let sql = statement::write(parts);
-        let (result, effects) = writes::watching(|| Query::write(&sql).batches(&batches).each(receive));
+        let sql = statement::write(parts, form);
+        let expected = if parts[0].returns_rows() { &expected[..] } else { &[] };
+        let query = Query::write(&sql).batches(&batches).expect(expected).serial();
+        let (result, effects) = writes::watching(|| query.each(receive));
         result?;
 
         if !parts[0].returns_rows() {
@@ -97,8 +114,14 @@ impl<'a> Writer<'a> {
         for rows in held.chunk_by(|one, other| one.part == other.part) {
             let number = rows[0].part;
             let later = later_versions(&parts[number], rows)?;
-            for returned in rows {
-                self.record(&runtime, &parts[number], returned, &old_rows[number], &later[returned.item])?;
+            for &Held { item, ref row, .. } in rows {
+                let row = fields(parts[number].table, row)?;
+                let later = Some(&later[item]).filter(|later| !later.is_null());
+                self.record(
+                    &runtime,
+                    &parts[number],
+                    Outcome { item, old: old_rows[number].get(item), row: &row, later },
+                )?;
             }
         }
         Ok(())
@@ -119,18 +142,13 @@ impl<'a> Writer<'a> {
         Err(error.detail("Nothing was changed.").hint("A trigger may have changed a key that these rows refer to."))
     }
 
-    /// Checks one row and logs it. `later` is what triggers have made of it since, or NULL.
-    fn record(
-        &mut self,
-        runtime: &Runtime,
-        part: &Part,
-        returned: &Returned,
-        old_rows: &[Value],
-        later: &Value,
-    ) -> Result<()> {
-        let (table, op) = (part.table, part.step.op);
-        let item = part.items.get(returned.item).ok_or_else(|| interfered(part))?;
-        let row = fields(table, &returned.row)?;
+    /// Checks one row and logs it.
+    fn record(&mut self, runtime: &Runtime, part: &Part, outcome: Outcome) -> Result<()> {
+        let Outcome { item, old, row, later } = outcome;
+        let (table, op, item) = (part.table, part.step.op, &part.items[item]);
+        if row.len() != table.live().len() {
+            return Err(Error::TableChanged);
+        }
 
         let mut stamped = Vec::new();
         for (&column, listed) in part.step.columns.iter().zip(&item.values) {
@@ -146,18 +164,18 @@ impl<'a> Writer<'a> {
         }
 
         let (old_row, new_row) = match op {
-            Op::Delete => (json(table, &row)?, Value::Null),
-            Op::Insert => (Value::Null, json(table, &row)?),
+            Op::Delete => (json(table, row)?, Value::Null),
+            Op::Insert => (Value::Null, json(table, row)?),
             Op::Update => {
-                let old = fields(table, &old_rows[returned.item])?;
+                let old = fields(table, old.unwrap_or(&Value::Null))?;
                 let is_unlisted = |column: &usize| table.has_triggers && !part.step.columns.contains(column);
-                stamped.extend(differences(table, &old, &row).filter(is_unlisted));
-                (json(table, &old)?, json(table, &row)?)
+                stamped.extend(differences(table, &old, row).filter(is_unlisted));
+                (json(table, &old)?, json(table, row)?)
             }
         };
-        if !later.is_null() {
+        if let Some(later) = later {
             let is_stamp = |column: &usize| !part.step.columns.contains(column);
-            stamped.extend(differences(table, &row, &fields(table, later)?).filter(is_stamp));
+            stamped.extend(differences(table, row, &fields(table, later)?).filter(is_stamp));
         }
 
         // Generated columns follow the others, and the plan knows how.
@@ -169,6 +187,16 @@ impl<'a> Writer<'a> {
         self.actions.add(Action { op, table: table.sql(), rule, old_row, new_row, stamped: &stamped });
         Ok(())
     }
+}
+
+/// Whether triggers may yet change a row that has come back.
+fn is_held(part: &Part) -> bool {
+    part.step.op != Op::Delete && part.table.has_triggers && !part.table.is_foreign
+}
+
+/// The part for rows that have been written, whose partition keys may no longer be the items'.
+fn unpruned<'a>(part: &Part<'a>) -> Part<'a> {
+    Part { pruning: Default::default(), ..part.clone() }
 }
 
 /// Whether a written rule reads the column, perhaps through a generated one.
@@ -189,43 +217,42 @@ fn has_open_column(part: &Part) -> bool {
 fn read(part: &Part, place_of: impl Fn(usize) -> Option<Place>) -> Result<Vec<Value>> {
     let mut rows = vec![Value::Null; part.items.len()];
     Query::write(&part.read()).batches(&[part.batch(0, place_of)]).each(|yielded| {
-        rows[yielded[1].int().unwrap_or_default() as usize] = std::mem::take(&mut yielded[2]);
+        rows[yielded[1].int().unwrap_or_default() as usize] = std::mem::take(&mut yielded[4]);
         Ok(())
     })?;
     Ok(rows)
 }
 
 /// For each item, its row if that was changed again after it came back, or else NULL.
-fn later_versions(part: &Part, rows: &[Returned]) -> Result<Vec<Value>> {
+fn later_versions(part: &Part, rows: &[Held]) -> Result<Vec<Value>> {
     let mut moved = vec![None; part.items.len()];
     if part.step.op != Op::Delete {
         let _snapshot = Snapshot::latest();
         let mut versions = Versions::default();
-        for returned in rows {
-            let slot = moved.get_mut(returned.item).ok_or_else(|| interfered(part))?;
-            *slot = versions.latest(returned.place).filter(|&latest| latest != returned.place);
+        for held in rows {
+            moved[held.item] = versions.latest(held.place).filter(|&latest| latest != held.place);
         }
     }
 
     if moved.iter().all(Option::is_none) {
         return Ok(vec![Value::Null; moved.len()]);
     }
-    read(part, |item| moved[item])
+    read(&unpruned(part), |item| moved[item])
 }
 
 /// The rows that a statement without `RETURNING` has changed as listed.
-fn look_again(part: &Part, old_rows: &[Value]) -> Result<Vec<Returned>> {
+fn look_again(part: &Part, old_rows: &[Value]) -> Result<Vec<Held>> {
     let latest: Vec<Option<Place>> = {
         let _snapshot = Snapshot::latest();
         let mut versions = Versions::default();
         part.items.iter().map(|item| versions.latest(item.place)).collect()
     };
-    let rows = if part.step.op == Op::Delete { old_rows.to_vec() } else { read(part, |item| latest[item])? };
+    let rows = if part.step.op == Op::Delete { old_rows.to_vec() } else { read(&unpruned(part), |item| latest[item])? };
 
     let mut done = Vec::new();
     for (item, row) in rows.into_iter().enumerate() {
         if latest[item].is_none() == (part.step.op == Op::Delete) {
-            done.push(Returned { part: 0, item, row, place: latest[item].unwrap_or_default() });
+            done.push(Held { part: 0, item, row, place: latest[item].unwrap_or_default() });
         }
     }
     Ok(done)

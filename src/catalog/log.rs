@@ -30,6 +30,8 @@ pub struct Action<'a> {
 pub struct Actions {
     batch: Batch,
     count: i64,
+    /// The latest op, table and rule, which most actions repeat.
+    names: [(String, Value); 3],
 }
 
 impl Actions {
@@ -37,17 +39,24 @@ impl Actions {
     pub fn new() -> Self {
         let columns =
             [types::INT4, types::TEXT, types::TEXT, types::TEXT, types::JSONB, types::JSONB, types::TEXT_ARRAY];
-        Self { batch: Batch::new("actions", &columns.map(Type::plain)), count: 0 }
+        Self { batch: Batch::new("actions", &columns.map(Type::plain)), count: 0, names: Default::default() }
     }
 
     /// Appends one.
     pub fn add(&mut self, action: Action) {
         self.count += 1;
+        for (latest, name) in self.names.iter_mut().zip([Some(action.op.name()), Some(action.table), action.rule]) {
+            if name.is_none() || Some(latest.0.as_str()) != name {
+                *latest = (name.unwrap_or_default().into(), Value::from_optional_text(name));
+            }
+        }
+
+        let [(_, op), (_, table), (_, rule)] = &self.names;
         self.batch.add(&[
             Value::from_int(self.count),
-            Value::from_text(action.op.name()),
-            Value::from_text(action.table),
-            Value::from_optional_text(action.rule),
+            op.clone(),
+            table.clone(),
+            rule.clone(),
             action.old_row,
             action.new_row,
             if action.stamped.is_empty() { Value::Null } else { Value::from_texts(action.stamped) },

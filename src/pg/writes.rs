@@ -192,6 +192,17 @@ pub fn rewriting(table: Oid, op: Op) -> Rewriting {
     }
 }
 
+/// Whether a table has triggers, be they those of a foreign key, a deferrable key or an enforced set.
+pub fn has_any_trigger(table: Oid) -> bool {
+    // SAFETY: The relation is read while it is open.
+    unsafe {
+        let relation = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
+        let has_triggers = !(*relation).trigdesc.is_null();
+        pg_sys::table_close(relation, pg_sys::NoLock as i32);
+        has_triggers
+    }
+}
+
 /// Whether `LOCK TABLE` would let a role make a table's writers wait.
 pub fn may_lock_table(role: Oid, table: Oid) -> bool {
     let rights = pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE | pg_sys::ACL_TRUNCATE;
