@@ -33,6 +33,12 @@ impl Budget {
         }
     }
 
+    /// A budget of no more than so many bytes.
+    pub fn at_most(bytes: usize) -> Self {
+        let budget = Self::new();
+        Self { ceiling: budget.ceiling.min(memory::allocated().saturating_add(bytes)), ..budget }
+    }
+
     pub fn enter(&self, phase: &'static str) {
         self.phase.set(phase);
         self.report();

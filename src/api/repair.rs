@@ -1,11 +1,17 @@
 //! Listing repairs, applying them and taking them back.
 
+use std::time::Duration;
+
 use aic_language::Op;
 use aic_language::document::Values;
 
+use crate::apply::batches::{self, Options};
 use crate::apply::{self, Applied};
-use crate::error::Result;
+use crate::bind::cache;
+use crate::error::{Error, Result};
 use crate::pg::call::{Call, export};
+use crate::pg::procedure::Transactions;
+use crate::pg::query::Query;
 use crate::pg::report::Report;
 use crate::pg::session::Snapshot;
 use crate::pg::{Type, Value, session, types};
@@ -18,6 +24,8 @@ export! {
     aic_apply_best => apply_best,
     aic_undo => undo,
     aic_log_rows => log_rows,
+    aic_script => script,
+    aic_apply_batches => apply_batches,
 }
 
 pub fn repairs(call: &Call) -> Result<Value> {
@@ -100,4 +108,38 @@ pub fn undo(call: &Call) -> Result<Value> {
 pub fn log_rows(call: &Call) -> Result<Value> {
     let id = call.required(1, "log_id")?.int().unwrap_or_default();
     call.rows(|rows| apply::undo::old_rows(&call.argument_type(0), id, |row| rows.add(row)))
+}
+
+pub fn script(call: &Call) -> Result<Value> {
+    let json = call.required(0, "repair")?;
+    let document = given::parse(&json)?;
+    let set = clock::as_of(cache::for_caller(&document.rule_set)?, &json, &document)?;
+    Ok(Value::from_text(&apply::script(&set, &document)?))
+}
+
+pub fn apply_batches(call: &Call) -> Result<Value> {
+    let batch_size = call.required(2, "batch_size")?.int().and_then(|size| usize::try_from(size).ok());
+    let options = Options {
+        rule_set: call.text(0, "rule_set")?,
+        request: super::semantics(call, 1)?,
+        batch_size: batch_size
+            .filter(|&size| size > 0)
+            .ok_or_else(|| Error::BadArgument("batch_size must be at least 1".into()))?,
+        pause: duration(call, 3, "pause")?,
+        skip_unrepairable: call.flag(4, "skip_unrepairable")?,
+    };
+    repair::refuse_weak(options.request, "aic_apply_batches")?;
+    session::require_writable(c"aic_apply_batches()");
+
+    batches::run(&Transactions::of(call, "aic_apply_batches")?, &options)?;
+    Ok(Value::Null)
+}
+
+/// An argument of type `interval`.
+fn duration(call: &Call, index: usize, name: &str) -> Result<Duration> {
+    let interval = [(call.argument_type(index).oid, call.required(index, name)?)];
+    let seconds = Query::read("SELECT extract(epoch FROM $1)::pg_catalog.text").arguments(&interval).value()?;
+
+    let duration = seconds.text().and_then(|seconds| Duration::try_from_secs_f64(seconds.parse().ok()?).ok());
+    duration.ok_or_else(|| Error::BadArgument(format!("{name} must be finite and not negative")))
 }

@@ -98,6 +98,7 @@ fn write_in_some_order<'a>(
 ) -> Result<Writer<'a>> {
     let write = |writer: &mut Writer, parts: &[Part]| {
         schedule::statements(parts)
+            .into_iter()
             .try_for_each(|statement| report::amend(|| writer.run(statement), |report| translate(report, occasion)))
     };
 

@@ -2,6 +2,8 @@
 //!
 //! A call locks first, then plans from the latest rows, and changes exactly the planned rows or none.
 
+pub mod batches;
+mod choice;
 mod confirm;
 mod execute;
 mod locks;
@@ -9,6 +11,7 @@ mod order;
 mod plan;
 mod pruning;
 mod schedule;
+mod script;
 mod statement;
 pub mod undo;
 mod writer;
@@ -25,24 +28,66 @@ pub use plan::Plan;
 use crate::bind::Set;
 use crate::budget::Budget;
 use crate::error::Result;
-use crate::ground::Reach;
-use crate::pg::report::Report;
+use crate::ground::{Ground, Reach};
+use crate::pg::report::{self, Report};
 use crate::pg::session::Snapshot;
-use crate::repair::{self, Fallback, Solved, describe, given, problem};
+use crate::repair::given::{self, Start};
+use crate::repair::{self, Fallback, Solved, describe, problem};
+
+/// A search that starts from some rows may take this much memory, and so much more for each of them.
+/// Beyond that it has met a large group, which a search of the whole tables handles better.
+const LOCAL_MEMORY: usize = 8 << 20;
+const LOCAL_MEMORY_A_ROW: usize = 16 << 10;
+
+fn local_budget(rows: usize) -> Budget {
+    Budget::at_most(LOCAL_MEMORY.saturating_add(rows.saturating_mul(LOCAL_MEMORY_A_ROW)))
+}
 
 /// Applies a document, if it is a repair. The set is one of [`locked_set`].
 pub fn document(set: &Set, document: &Document) -> Result<Applied> {
-    let semantics = given::semantics(set, document)?;
-    let refuse = |reason: &str| given::not_a_repair(set, &document.semantics, reason);
+    run(set, || with_plan(set, document, |_, plan| Ok(plan)))
+}
 
-    run(set, || {
-        let budget = Budget::new();
-        let given = given::read(set, &budget, document, Reach::of(semantics))?.map_err(|foreign| refuse(&foreign.0))?;
-        match given.flaw(semantics, document.partial)? {
-            Some(reason) => Err(refuse(&reason)),
-            None => Plan::new(&given.ground, &given.atoms, Some(&document.semantics.to_lowercase())),
+/// A `DO` statement with the changes of a document, if it is a repair.
+pub fn script(set: &Set, document: &Document) -> Result<String> {
+    set.run(|| with_plan(set, document, |ground, plan| script::write(ground, &plan)))
+}
+
+/// Hands `work` the plan of a document, or fails if it is no repair.
+fn with_plan<T>(set: &Set, document: &Document, work: impl Fn(&Ground, Plan) -> Result<T>) -> Result<T> {
+    let semantics = given::semantics(set, document)?;
+    let label = document.semantics.to_lowercase();
+    let refuse = |reason: &str| given::not_a_repair(set, &label, reason);
+
+    let judge = |budget: Budget, start: Start| {
+        let given = given::read_from(set, &budget, document, Reach::of(semantics), start)?;
+        let given = given.map_err(|foreign| refuse(&foreign.0))?;
+        if let Some(reason) = given.flaw(semantics, document.partial)? {
+            return Err(refuse(&reason));
         }
-    })
+
+        let plan = match document.partial {
+            true => Plan::of_part(&given.ground, &given.atoms, &label)?,
+            false => Plan::new(&given.ground, &given.atoms, Some(&label))?,
+        };
+        work(&given.ground, plan)
+    };
+    if !document.partial || semantics.is_weak() {
+        return judge(Budget::new(), Start::Everywhere);
+    }
+
+    // What is a repair among the violations of its own rows is one among all. The converse can fail,
+    // where a change that no head calls for is only proposed by a violation that is left alone.
+    let local = |budget: Budget| report::attempt(|| judge(budget, Start::AtActions));
+    let near = match local(local_budget(document.actions.len())) {
+        Err(error) if ["54000", "55000"].contains(&error.state()) => error,
+        result => return result,
+    };
+    match report::attempt(|| judge(Budget::new(), Start::Everywhere)) {
+        Err(error) if error.state() == "54000" && near.state() == "54000" => local(Budget::new()),
+        Err(error) if error.state() == "54000" => Err(near),
+        result => result,
+    }
 }
 
 /// Applies the first repair. The set is one of [`locked_set`].
@@ -52,38 +97,61 @@ pub fn best(set: &Set, request: Request, skip_unrepairable: bool) -> Result<Appl
     }
 
     let plan = |solved: &mut Solved| {
-        let repair = match solved.search.cheapest(Some(1))?.repairs.pop() {
-            Some(repair) => repair,
-            None if skip_unrepairable => {
-                let mut skipped = Skipped::default();
-                let repair = skipped.repair_the_rest(solved)?;
-                skipped.warn();
-                repair
-            }
-            None => return Err(problem::no_repair(solved)?),
-        };
+        if let Some(repair) = solved.search.cheapest(Some(1))?.repairs.pop() {
+            warn_unless_optimal(&repair);
+            return Plan::new(solved.ground, &repair.atoms, Some(solved.label));
+        }
+        if !skip_unrepairable {
+            return Err(problem::no_repair(solved)?);
+        }
+
+        let (repair, unrepairable) = repairable_part(solved, 0..solved.search.conflict_count())?;
+        let mut skipped = Skipped::default();
+        skipped.add(solved, &unrepairable)?;
+        skipped.warn();
         warn_unless_optimal(&repair);
-        Plan::new(solved.ground, &repair.atoms, Some(solved.label))
+        Plan::of_part(solved.ground, &repair.atoms, solved.label)
     };
     run(set, || repair::solve(set, request, Fallback::Never, plan))
 }
 
-/// Plans from the latest state of the tables, carries the plan out, and checks the result.
+/// Plans from the latest state of the tables, and carries the plan out.
 fn run(set: &Set, plan: impl FnOnce() -> Result<Plan>) -> Result<Applied> {
     let _snapshot = Snapshot::latest();
     let plan = set.run(plan)?;
     locks::lock_unguarded_rows(set, &plan)?;
 
-    let applied = execute(set, &plan, Occasion::Call)?;
-    let Some(entry) = applied.log_id else { return Ok(applied) };
-
-    if plan.may_surprise || applied.is_disturbed || set.reads_unseen() {
-        set.run(|| confirm::confirm(set, &plan))?;
-    }
-    if let Some(warning) = undo::rehearse(set, &plan, entry)? {
-        warning.warn();
-    }
+    let (applied, warning) = carry_out(set, &plan)?;
+    warning.iter().for_each(Report::warn);
     Ok(applied)
+}
+
+/// Applies a plan that was made under the active snapshot, and checks the result.
+/// Also returns the warning to give if it cannot be undone.
+fn carry_out(set: &Set, plan: &Plan) -> Result<(Applied, Option<Report>)> {
+    let applied = execute(set, plan, Occasion::Call)?;
+    let Some(entry) = applied.log_id else { return Ok((applied, None)) };
+
+    confirm::confirm(set, plan, &applied)?;
+    Ok((applied, undo::rehearse(set, plan, entry)?))
+}
+
+/// The first repair of each of these conflicts that has one, and the others.
+fn repairable_part(solved: &mut Solved, conflicts: impl Iterator<Item = usize>) -> Result<(Repair, Vec<usize>)> {
+    let mut repair = Repair { atoms: Vec::new(), cost: 0, optimal: true };
+    let mut unrepairable = Vec::new();
+
+    for conflict in conflicts {
+        let Some(part) = solved.search.cheapest_of(conflict, Some(1))?.repairs.pop() else {
+            unrepairable.push(conflict);
+            continue;
+        };
+        repair.atoms.extend(part.atoms);
+        repair.optimal &= part.optimal;
+    }
+
+    repair.atoms.sort_unstable();
+    Ok((repair, unrepairable))
 }
 
 /// Warns if the search budget ended before the repair was proved the cheapest.
@@ -105,44 +173,43 @@ struct Skipped {
 }
 
 impl Skipped {
-    /// Returns the first repair of each conflict that has one, and notes the others.
-    fn repair_the_rest(&mut self, solved: &mut Solved) -> Result<Repair> {
-        let mut repair = Repair { atoms: Vec::new(), cost: 0, optimal: true };
-        for conflict in 0..solved.search.conflict_count() {
-            let Some(part) = solved.search.cheapest_of(conflict, Some(1))?.repairs.pop() else {
-                self.add(solved, conflict)?;
-                continue;
-            };
-            repair.atoms.extend(part.atoms);
-            repair.optimal &= part.optimal;
+    fn add(&mut self, solved: &mut Solved, conflicts: &[usize]) -> Result<()> {
+        for &conflict in conflicts {
+            let violated = solved.search.violations(conflict).into_iter().filter_map(|id| solved.ground.rule(id));
+            self.rules.extend(violated.map(|rule| rule.name.clone()));
+
+            if self.problem.is_none() {
+                self.problem = Some(describe::sentence(&problem::dead_end(solved, conflict)?));
+                self.semantics = solved.label;
+            }
         }
-
-        repair.atoms.sort_unstable();
-        Ok(repair)
-    }
-
-    fn add(&mut self, solved: &mut Solved, conflict: usize) -> Result<()> {
-        let violated = solved.search.violations(conflict).into_iter().filter_map(|id| solved.ground.rule(id));
-        self.rules.extend(violated.map(|rule| rule.name.clone()));
-        self.conflicts += 1;
-        self.semantics = solved.label;
-
-        if self.problem.is_none() {
-            self.problem = Some(describe::sentence(&problem::dead_end(solved, conflict)?));
-        }
+        self.conflicts += conflicts.len();
         Ok(())
     }
 
-    fn warn(self) {
+    fn merge(&mut self, other: Self) {
+        self.conflicts += other.conflicts;
+        self.rules.extend(other.rules);
+        if self.problem.is_none() {
+            self.problem = other.problem;
+            self.semantics = other.semantics;
+        }
+    }
+
+    /// What to say of them, if there are any.
+    fn report(self, state: &str) -> Option<Report> {
         let conflicts = match self.conflicts {
-            0 => return,
+            0 => return None,
             1 => "1 conflict has".into(),
             count => format!("{count} conflicts have"),
         };
         let rules = Vec::from_iter(self.rules).join(", ");
 
-        let warning =
-            Report::new("01000", format!("{conflicts} no {} repair; still violated: {rules}", self.semantics));
-        Report { detail: self.problem, hint: Some("aic_conflicts lists every problem.".into()), ..warning }.warn();
+        let report = Report::new(state, format!("{conflicts} no {} repair; still violated: {rules}", self.semantics));
+        Some(Report { detail: self.problem, hint: Some("aic_conflicts lists every problem.".into()), ..report })
+    }
+
+    fn warn(self) {
+        self.report("01000").iter().for_each(Report::warn);
     }
 }

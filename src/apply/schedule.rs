@@ -60,15 +60,20 @@ pub fn for_references<'a>(parts: &[Part<'a>]) -> Option<Vec<Part<'a>>> {
     Some(parts)
 }
 
-/// The parts of each statement.
-pub fn statements<'p, 'a>(parts: &'p [Part<'a>]) -> impl Iterator<Item = &'p [Part<'a>]> {
+/// The parts of each statement, on this server.
+pub fn statements<'p, 'a>(parts: &'p [Part<'a>]) -> Vec<&'p [Part<'a>]> {
+    // Where nothing looks at the tables between the steps, each is faster on its own.
+    let is_observed = |part: &Part| part.table.is_foreign || part.table.all_relations().any(writes::has_any_trigger);
+    match parts.len() > 1 && parts.iter().any(is_observed) {
+        true => shared_statements(parts).collect(),
+        false => parts.chunks(1).collect(),
+    }
+}
+
+/// The parts of each statement, with as many in one as can be.
+pub fn shared_statements<'p, 'a>(parts: &'p [Part<'a>]) -> impl Iterator<Item = &'p [Part<'a>]> {
     let can_share = |one: &Part, other: &Part| {
         one.step.statement == other.step.statement && one.rewriting.max(other.rewriting) == Rewriting::Nothing
     };
-
-    // Where nothing looks at the tables between the steps, each is faster on its own.
-    let is_unobserved =
-        |part: &Part| !part.table.is_foreign && !part.table.all_relations().any(writes::has_any_trigger);
-    let most = if parts.len() > 1 && parts.iter().all(is_unobserved) { 1 } else { STEPS_IN_A_STATEMENT };
-    parts.chunk_by(can_share).flat_map(move |parts| parts.chunks(most))
+    parts.chunk_by(can_share).flat_map(|parts| parts.chunks(STEPS_IN_A_STATEMENT))
 }

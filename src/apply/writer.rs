@@ -183,7 +183,7 @@ impl<'a> Writer<'a> {
         self.is_disturbed |= stamped.iter().any(is_read) || (op == Op::Insert && has_open_column(part));
 
         let stamped: Vec<&str> = stamped.into_iter().map(|column| table.columns[column].name.as_str()).collect();
-        let rule = item.rule.map(|rule| self.set.rules[rule as usize].name.as_str());
+        let rule = item.rule.map(|rule| self.set.rules[rule].name.as_str());
         self.actions.add(Action { op, table: table.sql(), rule, old_row, new_row, stamped: &stamped });
         Ok(())
     }
@@ -210,7 +210,10 @@ fn has_open_column(part: &Part) -> bool {
         let is_volatile = matches!(part.table.columns[*column].fallback, Fallback::Volatile);
         !part.step.columns.contains(column) && (part.table.has_triggers || is_volatile)
     };
-    part.table.telling.iter().any(is_open)
+    part.table.telling.iter().any(|&column| match &part.table.columns[column].fallback {
+        Fallback::Generated(generated) => generated.value.slots().any(|slot| is_open(&slot.column)),
+        _ => is_open(&column),
+    })
 }
 
 /// For each item, the whole row at the place that `place_of` gives it, or NULL.

@@ -95,6 +95,12 @@ impl<'s> Grounder<'s> {
         self.frontier.start(&mut self.store)
     }
 
+    /// Starts from all violations of one rule.
+    pub fn find_violations_of_rule(&mut self, id: crate::ids::RuleId) -> Result<()> {
+        let rule = &self.store.set.rules[id];
+        crate::ir::within_rule(&rule.name, || self.frontier.recheck(&mut self.store, id, rule))
+    }
+
     /// Starts from the violations that these stored rows take part in.
     pub fn find_violations_around(&mut self, rows: &[RowId]) -> Result<()> {
         self.frontier.start_around(&mut self.store, rows)

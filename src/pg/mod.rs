@@ -19,6 +19,7 @@ pub mod memory;
 pub mod names;
 pub mod parse;
 mod place;
+pub mod procedure;
 pub mod query;
 pub mod report;
 mod row;

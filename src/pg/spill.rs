@@ -17,7 +17,8 @@ const BLOCK: usize = 64 << 10;
 /// A file that is deleted with this value, or at the latest with its transaction.
 pub struct Spill {
     file: pg_sys::File,
-    transaction: u64,
+    /// The transaction that the file ends with, if any.
+    transaction: Option<u64>,
     end: std::cell::Cell<u64>,
 }
 
@@ -28,12 +29,20 @@ impl Spill {
 
         // The file belongs to the current owner, which must not be a subtransaction's.
         let file = session::owned_by_transaction(|| sys::OpenTemporaryFile(false));
-        Self { file, transaction: hooks::transaction(), end: 0.into() }
+        Self { file, transaction: Some(hooks::transaction()), end: 0.into() }
+    }
+
+    /// An empty file that outlasts transactions, for a procedure.
+    pub fn lasting() -> Self {
+        Self { file: sys::OpenTemporaryFile(true), transaction: None, end: 0.into() }
     }
 
     /// The server's handle, until it has closed the file.
     fn file(&self) -> io::Result<pg_sys::File> {
-        (self.transaction == hooks::transaction()).then_some(self.file).ok_or(io::ErrorKind::NotFound.into())
+        self.transaction
+            .is_none_or(|own| own == hooks::transaction())
+            .then_some(self.file)
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 
     /// Appends values, and returns where they are. After a failure the file holds what it held before.

@@ -13,7 +13,6 @@ use super::{Oid, Place, Value, attributes, session, unless_failing, value};
 
 /// How strongly a row is locked.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-#[allow(dead_code)]
 pub enum Strength {
     /// `FOR SHARE`
     Share,
@@ -122,13 +121,21 @@ impl Versions {
     /// Waits for a lock on a row of the active snapshot. If the row has changed since, it returns
     /// false, and under READ COMMITTED locks the latest version instead.
     pub fn lock(&mut self, place: Place, strength: Strength) -> bool {
+        self.acquire(place, strength, pg_sys::LockWaitPolicy::LockWaitBlock) == Some(true)
+    }
+
+    /// Like [`Self::lock`], but returns `None` where that would wait.
+    pub fn try_lock(&mut self, place: Place, strength: Strength) -> Option<bool> {
+        self.acquire(place, strength, pg_sys::LockWaitPolicy::LockWaitSkip)
+    }
+
+    fn acquire(&mut self, place: Place, strength: Strength, wait: pg_sys::LockWaitPolicy::Type) -> Option<bool> {
         let mode = match strength {
             Strength::Share => pg_sys::LockTupleMode::LockTupleShare,
             Strength::Update => pg_sys::LockTupleMode::LockTupleNoKeyExclusive,
             Strength::Delete => pg_sys::LockTupleMode::LockTupleExclusive,
         };
         let flags = if session::keeps_snapshot() { 0 } else { pg_sys::TUPLE_LOCK_FLAG_FIND_LAST_VERSION as u8 };
-        let wait = pg_sys::LockWaitPolicy::LockWaitBlock;
         let open = self.table_of(place);
         let mut failure = pg_sys::TM_FailureData::default();
 
@@ -139,7 +146,7 @@ impl Versions {
             let (row, snapshot) = (&mut place.pointer(), active_snapshot());
             pg_sys::table_tuple_lock(open.relation, row, snapshot, open.slot, command, mode, wait, flags, &mut failure)
         });
-        result == TM_Result::TM_Ok && !failure.traversed
+        (result != TM_Result::TM_WouldBlock).then_some(result == TM_Result::TM_Ok && !failure.traversed)
     }
 }
 

@@ -10,6 +10,7 @@ use crate::bind::{Set, Table, unknown_column};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::ground::{Cells, ChangeId, Ground, Grounder, Reach, RowId};
+use crate::ir::Changed;
 use crate::pg::{Oid, Value, names, report, session};
 
 pub fn parse(json: &Value) -> Result<Document> {
@@ -97,6 +98,25 @@ pub fn read<'s>(
     document: &Document,
     widest: Reach,
 ) -> Result<Result<Given<'s>, Foreign>> {
+    read_from(set, budget, document, widest, Start::Everywhere)
+}
+
+/// Which violations a grounding starts from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Start {
+    Everywhere,
+    /// Those that an action of the document may end.
+    AtActions,
+}
+
+/// Like [`read`], from some of the violations.
+pub fn read_from<'s>(
+    set: &'s Set,
+    budget: &'s Budget,
+    document: &Document,
+    widest: Reach,
+    start: Start,
+) -> Result<Result<Given<'s>, Foreign>> {
     let (mut wanted, mut last) = (Vec::new(), None);
     for (action, number) in document.actions.iter().zip(1..) {
         budget.tick()?;
@@ -127,6 +147,10 @@ pub fn read<'s>(
             wanted.iter().zip(&candidates).find(|(wanted, rows)| wanted.action.op != Op::Insert && rows.is_empty())
         {
             return Ok(Err(foreign(missing.action, "there is no such row")));
+        }
+        match start {
+            Start::Everywhere => grounder.find_violations()?,
+            Start::AtActions => find_violations_at(&mut grounder, &wanted, &candidates)?,
         }
         match changes(&mut grounder, &wanted, &candidates)? {
             Ok(changes) => {
@@ -182,12 +206,45 @@ fn stored_rows(grounder: &mut Grounder, wanted: &[Wanted]) -> Result<Vec<Vec<Row
     Ok(found)
 }
 
+/// Starts from the violations that have a row of an action, or that miss a row which an action makes.
+fn find_violations_at(grounder: &mut Grounder, wanted: &[Wanted], candidates: &[Vec<RowId>]) -> Result<()> {
+    let set = grounder.set;
+    let mut made = vec![Vec::new(); set.tables.len()];
+
+    for (wanted, rows) in wanted.iter().zip(candidates).filter(|(wanted, _)| set.has_literal(wanted.table, true)) {
+        grounder.budget.tick()?;
+        let table = &set.tables[wanted.table];
+        let is_kept = |cell: &(usize, Value)| table.position[cell.0] < table.kept.len();
+
+        let values = match wanted.action.op {
+            Op::Insert => grounder.complete(table, &wanted.row)?,
+            Op::Update if wanted.set.iter().all(is_kept) => {
+                grounder.updated(table, grounder.rows.values(rows[0]), &wanted.set)?
+            }
+            _ => None,
+        };
+        if let Some(values) = values {
+            made[wanted.table].extend(values.into_iter().chain([Changed::ROW.into()]));
+        }
+    }
+
+    let mut rows = candidates.concat();
+    rows.sort_unstable();
+    rows.dedup();
+    grounder.find_violations_around(&rows)?;
+
+    // Such a violation is one that the row would start if it were lost.
+    for (table, values) in made.iter().enumerate().filter(|(_, values)| !values.is_empty()) {
+        grounder.find_violations_of(table, true, values)?;
+    }
+    Ok(())
+}
+
 fn changes(
     grounder: &mut Grounder,
     wanted: &[Wanted],
     candidates: &[Vec<RowId>],
 ) -> Result<Result<FxHashSet<ChangeId>, Foreign>> {
-    grounder.find_violations()?;
     let mut order: Vec<usize> = (0..wanted.len()).collect();
     order.sort_by_key(|&number| (wanted[number].action.op != Op::Delete, candidates[number].len()));
     let (mut taken, mut previous) = (FxHashSet::default(), None);

@@ -8,11 +8,12 @@ mod rows;
 
 use std::rc::Rc;
 
-use aic_engine::{Atom, Lit, RuleId, RuleView};
+use aic_engine::Atom;
 use aic_language::Op;
 
 pub use rows::old_rows;
 
+use super::choice::Choice;
 use super::execute::execute_stamping;
 use super::writer::Stampable;
 use super::{Applied, Occasion, Plan, locks};
@@ -68,7 +69,7 @@ pub fn undo(id: i64) -> Result<Applied> {
 /// Plans the undo of an entry that was just written, if its old rows may break a constraint.
 /// Returns the warning to give if it would be refused.
 pub(super) fn rehearse(set: &Set, plan: &Plan, id: i64) -> Result<Option<Report>> {
-    let mut tables: Vec<usize> = plan.steps.keys().map(|step| step.table).collect();
+    let mut tables: Vec<usize> = plan.tables().collect();
     tables.sort_unstable();
     tables.dedup();
     if !unvalidated::any_on(tables.into_iter().flat_map(|table| set.tables[table].all_relations()))? {
@@ -169,7 +170,7 @@ impl Bound {
         let mut is_broken = vec![false; keys.len()];
         let mut orphans = 0;
 
-        for id in violated(ground, atoms) {
+        for id in Choice::new(ground, atoms).violated() {
             let key = ground.rule(id).and_then(|rule| keys.iter().position(|key| self.is_rule_of(key, rule)));
             let Some(key) = key else {
                 return Err(refusal(self.header.id, &describe::violation(ground, id, None, "would be")));
@@ -215,15 +216,4 @@ impl Bound {
         }
         stampable
     }
-}
-
-/// The ground rules that these ascending atoms violate. The constraints of tables make no groups.
-fn violated(ground: &Ground, atoms: &[Atom]) -> impl Iterator<Item = RuleId> {
-    let flips = |atom: &Atom| atoms.binary_search(atom).is_ok();
-    let holds = move |lit: &Lit| lit.is_flip() == flips(&lit.atom());
-
-    (0..ground.program.rule_count() as RuleId).filter(move |&id| {
-        let RuleView::Rule { when, does, keeps } = ground.program.rule(id) else { return false };
-        when.iter().all(|clause| clause.iter().any(holds)) && !does.iter().any(flips) && keeps.iter().all(flips)
-    })
 }

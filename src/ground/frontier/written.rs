@@ -97,7 +97,7 @@ impl<'s> Frontier<'s> {
     }
 
     /// Finds all violations of a rule, under the lock of the whole set.
-    fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, rule: &Rule) -> Result<()> {
+    pub fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, rule: &Rule) -> Result<()> {
         if let Some(locks) = self.locks() {
             locks.whole = true;
         }
