@@ -2,9 +2,9 @@
 //!
 //! The rule and the query that counts its violations are built from the same conditions.
 
-use super::chance::Coverage;
+use super::reference::chance::Coverage;
 use super::schema::{Column, Table};
-use super::unique::Merge;
+use super::unique::{self, Merge};
 use super::wording::{self, number};
 use super::{Kind, Suggestion, figures};
 use crate::error::Result;
@@ -187,14 +187,14 @@ impl Link<'_> {
         })
     }
 
-    /// Its rule. `MERGE` moves only the rows of declared keys, so this one moves its own after `merge`.
-    fn rule(&self, tables: &[Table], merge: Option<&Merge>) -> String {
-        let moved = merge.zip(self.columns().next()).filter(|_| self.pairs.len() == 1 && !self.is_array());
-        let Some((merge, (own, key))) = moved.filter(|(_, (own, _))| !own.is_generated) else {
+    /// Its rule. `MERGE` moves only the rows of declared keys, so this one moves its own after `merges`.
+    fn rule(&self, tables: &[Table], merges: &[&Merge]) -> String {
+        let can_follow = !merges.is_empty() && self.pairs.len() == 1 && !self.is_array();
+        let Some((own, key)) = self.columns().next().filter(|(own, _)| can_follow && !own.is_generated) else {
             return format!("{}\n  => {}", self.body(""), self.head(tables));
         };
 
-        let survivor = merge.survivor(&key.sql, &format!("c.{}", own.sql));
+        let survivor = unique::survivor(self.parent, merges, &key.sql, &format!("c.{}", own.sql));
         let body = self.body(&format!(",\n  STORED ({survivor}) merged"));
         let otherwise = if own.not_null || own.is_checked { " | DELETE c" } else { "" };
         format!("{body}\n  => UPDATE c SET {} = merged.key{otherwise}", own.sql)
@@ -234,7 +234,7 @@ impl Link<'_> {
     /// The suggestion to keep an undeclared link whole.
     pub fn suggest(&self, tables: &[Table], merges: &[Merge]) -> Result<Suggestion> {
         let counts @ [all, lost, _] = self.count()?;
-        let merge = merges.iter().find(|merge| merge.table.oid == self.parent.oid);
+        let merges: Vec<&Merge> = merges.iter().filter(|merge| merge.table.oid == self.parent.oid).collect();
         let ending = if matches!(self.scope, Scope::Typed(..)) { self.parent.name.as_str() } else { "exists" };
 
         Ok(Suggestion {
@@ -246,7 +246,7 @@ impl Link<'_> {
             confidence: self.confidence * (1.0 - 0.6 * lost as f64 / all.max(1) as f64),
             evidence: format!("{} {}", self.describe(counts), self.reason.as_deref().unwrap_or_default()),
             name: format!("{}_{}_{ending}", self.child.name, self.title()),
-            rule: self.rule(tables, merge),
+            rule: self.rule(tables, &merges),
         })
     }
 }

@@ -51,13 +51,6 @@ impl Merge<'_> {
         conditions.join(" AND ")
     }
 
-    /// A query with one row, whose `key` is that of the row that the one with the key `value` is merged into, or NULL.
-    pub fn survivor(&self, key: &str, value: &str) -> String {
-        let table = &self.table.sql;
-        let first = format!("(array_agg(a.{key} ORDER BY {}))[1]", order(self.table, "a"));
-        format!("SELECT {first} AS key FROM {table} a, {table} b\n    WHERE b.{key} = {value} AND {}", self.clash())
-    }
-
     /// A query for each value `v` with its number of rows `n`.
     fn groups(&self) -> String {
         let filters: String = self.filters("a").map(|filter| format!(" AND {filter}")).collect();
@@ -79,6 +72,15 @@ impl Merge<'_> {
             Ok(())
         })
     }
+}
+
+/// A query with one row. Its `key` is that of the first row that the one whose key is `value` repeats, or NULL.
+pub fn survivor(table: &Table, merges: &[&Merge], key: &str, value: &str) -> String {
+    let clashes: Vec<String> = merges.iter().map(|merge| merge.clash()).collect();
+    let clash = if let [only] = &clashes[..] { only.clone() } else { format!("({})", clashes.join("\n      OR ")) };
+
+    let first = format!("(array_agg(a.{key} ORDER BY {}))[1]", order(table, "a"));
+    format!("SELECT {first} AS key FROM {0} a, {0} b\n    WHERE b.{key} = {value} AND {clash}", table.sql)
 }
 
 fn is_placeholder() -> String {

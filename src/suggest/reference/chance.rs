@@ -3,8 +3,8 @@
 //! Small integers are keys of almost every table, so coverage alone proves nothing. Each account of
 //! a column is weighed by how likely it makes the values seen. All weights are natural logarithms.
 
-use super::naming::Marker;
-use super::profile::Profile;
+use crate::suggest::naming::Marker;
+use crate::suggest::profile::Profile;
 
 /// The integers that are tried to learn how often a key is hit by luck.
 const CONTROLS: usize = 48;

@@ -2,11 +2,11 @@
 //!
 //! Names propose each of them, and a sample of the child must bear it out.
 
-use super::link::{Link, Scope};
-use super::naming::{self, Marker, Name};
-use super::schema::{Column, Family, Table};
 use crate::error::Result;
 use crate::pg::session;
+use crate::suggest::link::{Link, Scope};
+use crate::suggest::naming::{self, Marker, Name};
+use crate::suggest::schema::{Column, Family, Table};
 
 /// The most types that one column is taken to name.
 const MOST_TYPES: u32 = 50;
