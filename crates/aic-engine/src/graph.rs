@@ -12,6 +12,19 @@ impl Partition {
         Self((0..len as u32).collect())
     }
 
+    /// The sets that [`Partition::lowest`] gave.
+    pub fn from_lowest(lowest: Vec<u32>) -> Self {
+        Self(lowest)
+    }
+
+    /// For each node, the lowest member of its set.
+    pub fn lowest(mut self) -> Vec<u32> {
+        for node in 0..self.0.len() {
+            self.0[node] = self.0[self.0[node] as usize];
+        }
+        self.0
+    }
+
     pub fn find(&mut self, mut node: u32) -> u32 {
         loop {
             let parent = self.0[node as usize];

@@ -2,7 +2,8 @@
 //!
 //! Every problem is stated over *flips*: an [`Atom`] stands for "this fact changes", and a repair
 //! is a set of atoms. Build a [`Program`], then ask a [`Search`] for its repairs, [`check`] whether
-//! a given set is one, or [`explain`] it. [`notation`] offers the same on program text.
+//! a given set is one, or [`explain`] it. [`notation`] offers the same on program text,
+//! and [`sheet`] writes small programs for dependencies between the columns of a table.
 //!
 //! ```
 //! use aic_engine::{Limits, Lit, Program, Search, Semantics, check};
@@ -36,6 +37,7 @@ mod rules;
 mod sat;
 mod search;
 mod semantics;
+pub mod sheet;
 mod solve;
 mod threshold;
 mod watch;

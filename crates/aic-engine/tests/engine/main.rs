@@ -11,6 +11,7 @@ mod notation;
 mod scale;
 mod search;
 mod shapes;
+mod sheets;
 mod theorems;
 mod thresholds;
 
