@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use aic_engine::{Host, Limits};
 
 use crate::error::{Error, Limit, Result};
+use crate::ids::RuleId;
 use crate::pg::report::Report;
 use crate::pg::{memory, session};
 use crate::settings;
@@ -20,6 +21,7 @@ pub struct Budget {
     phase: Cell<&'static str>,
     /// The rows in reach and the ground rules so far.
     counts: Cell<(usize, usize)>,
+    rule: Cell<Option<RuleId>>,
 }
 
 impl Budget {
@@ -30,6 +32,7 @@ impl Budget {
             next_notice: Cell::new(None),
             phase: Cell::new("searching"),
             counts: Cell::new((0, 0)),
+            rule: Cell::new(None),
         }
     }
 
@@ -46,6 +49,16 @@ impl Budget {
 
     pub fn count(&self, rows: usize, rules: usize) {
         self.counts.set((rows, rules));
+    }
+
+    /// Notes the rule whose work takes the memory from now on.
+    pub fn work_on(&self, rule: RuleId) {
+        self.rule.set(Some(rule));
+    }
+
+    /// The rule that was last worked on.
+    pub fn rule(&self) -> Option<RuleId> {
+        self.rule.get()
     }
 
     /// Called for each small step of work.

@@ -7,7 +7,7 @@ use aic_engine::Semantics;
 use crate::bind::cache;
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::ground::{Reach, Source};
+use crate::ground::Reach;
 use crate::pg::call::{Call, Rows, export};
 use crate::pg::jsonb::{self, Json};
 use crate::pg::{Type, Value, names, types};
@@ -41,12 +41,8 @@ fn list_conflicts(solved: &mut Solved, most: Option<usize>, rows: &Rows) -> Resu
     for conflict in 0..solved.search.conflict_count() {
         let (mut violations, mut rules) = (0, Vec::new());
         for id in solved.search.violations(conflict) {
-            let (rule, count) = match ground.source(id) {
-                Source::Instance(index) => (ground.instance(index).rule, 1),
-                Source::Group(index) => (ground.group(index).rule, ground.group(index).violations()),
-                Source::Exclusion => continue,
-            };
-            violations += count as i64;
+            let Some(rule) = ground.rule_id(id) else { continue };
+            violations += ground.violations(id) as i64;
             rules.push(rule);
         }
         rules.sort_unstable();

@@ -31,7 +31,7 @@ export! {
 pub fn repairs(call: &Call) -> Result<Value> {
     let (set, request, most) = (super::rule_set(call, 0)?, super::semantics(call, 1)?, call.limit(2, "max_repairs")?);
     let list = |rows: &crate::pg::call::Rows, solved: &mut repair::Solved| {
-        let listing = solved.search.cheapest(most)?;
+        let listing = solved.cheapest(most)?;
         solved.ground.grounder.budget.enter("writing repairs");
         for repair in &listing.repairs {
             rows.add(&[document::write(solved, repair, false)?])?;
@@ -43,7 +43,7 @@ pub fn repairs(call: &Call) -> Result<Value> {
         }
         Ok(())
     };
-    call.rows(|rows| set.run(|| repair::solve(&set, request, Fallback::Minimal, |solved| list(rows, solved))))
+    call.rows(|rows| set.run(|| repair::solve_for(&set, request, Fallback::Minimal, most, |solved| list(rows, solved))))
 }
 
 pub fn actions(call: &Call) -> Result<Value> {

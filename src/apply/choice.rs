@@ -91,10 +91,10 @@ impl<'a, 's> Choice<'a, 's> {
                 }
                 pairs << u32::from(self.ground.group(group).twice)
             }
-            (Source::Instance(_) | Source::Exclusion, RuleView::Rule { when, does, keeps }) => {
+            (Source::Instance(_) | Source::Pair(_) | Source::Exclusion, RuleView::Rule { when, does, keeps }) => {
                 let holds = |lit: &Lit| lit.is_flip() == flips(lit.atom());
                 let is_open = !does.iter().any(|&atom| flips(atom)) && keeps.iter().all(|&atom| flips(atom));
-                u64::from(is_open && when.iter().all(|clause| clause.iter().any(holds)))
+                u64::from(is_open && when.iter().all(|clause| clause.iter().any(holds))) * self.ground.violations(id)
             }
             _ => 0,
         }

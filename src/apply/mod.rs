@@ -97,7 +97,7 @@ pub fn best(set: &Set, request: Request, skip_unrepairable: bool) -> Result<Appl
     }
 
     let plan = |solved: &mut Solved| {
-        if let Some(repair) = solved.search.cheapest(Some(1))?.repairs.pop() {
+        if let Some(repair) = solved.cheapest(Some(1))?.repairs.pop() {
             warn_unless_optimal(&repair);
             return Plan::new(solved.ground, &repair.atoms, Some(solved.label));
         }
@@ -112,7 +112,7 @@ pub fn best(set: &Set, request: Request, skip_unrepairable: bool) -> Result<Appl
         warn_unless_optimal(&repair);
         Plan::of_part(solved.ground, &repair.atoms, solved.label)
     };
-    run(set, || repair::solve(set, request, Fallback::Never, plan))
+    run(set, || repair::solve_for(set, request, Fallback::Never, Some(1), plan))
 }
 
 /// Plans from the latest state of the tables, and carries the plan out.
@@ -138,7 +138,7 @@ fn carry_out(set: &Set, plan: &Plan) -> Result<(Applied, Option<Report>)> {
 
 /// The first repair of each of these conflicts that has one, and the others.
 fn repairable_part(solved: &mut Solved, conflicts: impl Iterator<Item = usize>) -> Result<(Repair, Vec<usize>)> {
-    let mut repair = Repair { atoms: Vec::new(), cost: 0, optimal: true };
+    let mut repair = Repair { atoms: Vec::new(), cost: 0, optimal: solved.ground.grounder.groups().is_proved() };
     let mut unrepairable = Vec::new();
 
     for conflict in conflicts {

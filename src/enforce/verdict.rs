@@ -125,11 +125,11 @@ impl<'s> Violation<'s> {
 pub fn warn(grounder: &Grounder) -> Result<()> {
     let set = grounder.set;
     let mut violated = BTreeMap::new();
-    for instance in grounder.instances().iter() {
+    for instance in grounder.instances().iter().chain(grounder.groups().examples()) {
         grounder.budget.tick()?;
         violated.entry(instance.rule).or_insert_with(|| describe::literals(grounder, instance));
     }
-    for group in grounder.groups() {
+    for group in &grounder.groups().removals {
         let pair = || group.pairs().next().map(|pair| describe::pair(grounder, group, pair)).unwrap_or_default();
         violated.entry(group.rule).or_insert_with(pair);
     }

@@ -20,7 +20,7 @@ use aic_engine::Semantics;
 pub use crate::ids::{ChangeId, RowId};
 pub use encode::{Ground, Source};
 pub use frontier::{Head, Instance, Instances, Locks};
-pub use groups::Group;
+pub use groups::{Aim, Group, Groups, name_largest_group};
 pub use store::{Cells, Kind, Obstacle, Store, is_unknown};
 
 use crate::budget::Budget;
@@ -90,6 +90,11 @@ impl<'s> Grounder<'s> {
         grounder.finish()
     }
 
+    /// Says which repairs the program must hold, before changes are followed.
+    pub fn aim_at(&mut self, aim: Aim) {
+        self.frontier.groups.aim = aim;
+    }
+
     /// Starts from all violations.
     pub fn find_violations(&mut self) -> Result<()> {
         self.frontier.start(&mut self.store)
@@ -115,6 +120,7 @@ impl<'s> Grounder<'s> {
 
     /// Starts from the violations that another grounder has found under the same snapshot.
     pub fn adopt_violations(&mut self, other: &Grounder) -> Result<()> {
+        self.frontier.groups.has_samples |= other.frontier.groups.has_samples;
         self.frontier.adopt(&mut self.store, &other.frontier.instances, &other.store)
     }
 
@@ -135,13 +141,13 @@ impl<'s> Grounder<'s> {
     }
 
     /// The violations that were found by group.
-    pub fn groups(&self) -> &[Group] {
+    pub fn groups(&self) -> &Groups<'s> {
         &self.frontier.groups
     }
 
     /// The number of violations, until changes are followed.
     pub fn violation_count(&self) -> u64 {
-        self.instances().len() as u64 + self.groups().iter().map(Group::violations).sum::<u64>()
+        self.instances().len() as u64 + self.groups().violation_count()
     }
 
     /// Follows changes until no new one comes into reach.

@@ -45,7 +45,7 @@ pub struct Expr {
     /// The column, if the expression is no more than that.
     pub column: Option<Slot>,
     pub(super) risk: Risk,
-    arena: Arena,
+    pub(super) arena: Arena,
 }
 
 impl Expr {

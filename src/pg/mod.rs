@@ -15,6 +15,7 @@ pub mod hooks;
 pub mod index;
 pub mod jsonb;
 pub mod lock;
+pub mod logic;
 pub mod memory;
 pub mod names;
 pub mod parse;

@@ -9,7 +9,7 @@ pub mod sql;
 use std::cell::OnceCell;
 
 use crate::ids::{LiteralId, Literals};
-use crate::ir::shape::SelfJoin;
+use crate::ir::shape::{Overlap, SelfJoin, Shape};
 use crate::ir::{Condition, Rule, Set};
 use crate::pg::Type;
 use crate::pg::expr::{Expr, Slot};
@@ -23,7 +23,7 @@ struct Plans {
     tree: Tree,
     routes: Vec<OnceCell<Route>>,
     absences: Vec<OnceCell<Step>>,
-    shape: OnceCell<Option<SelfJoin>>,
+    shape: OnceCell<Option<Shape>>,
 }
 
 /// The way from a row of one literal to the rows of all positive literals.
@@ -130,10 +130,21 @@ pub fn absence<'r>(set: &Set, rule: &'r Rule, literal: LiteralId) -> &'r Step {
     })
 }
 
+/// What is known of the pairs of a rule, if it joins a table with itself.
+pub fn any_shape<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Shape> {
+    Plans::of(set, rule).shape.get_or_init(|| Shape::of(set, rule)).as_ref()
+}
+
 /// The shape by which a rule's violations can be found in groups, if it has one.
 pub fn self_join<'r>(set: &Set, rule: &'r Rule) -> Option<&'r SelfJoin> {
-    let shape = Plans::of(set, rule).shape.get_or_init(|| SelfJoin::of(set, rule));
-    shape.as_ref().filter(|_| crate::settings::shortcuts())
+    let Shape::SelfJoin(shape) = any_shape(set, rule)? else { return None };
+    crate::settings::shortcuts().then_some(shape)
+}
+
+/// The shape by which a rule's violations can be found in one sorted pass, if it has one.
+pub fn overlap<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Overlap> {
+    let Shape::Overlap(shape) = any_shape(set, rule)? else { return None };
+    crate::settings::shortcuts().then_some(shape)
 }
 
 impl Step {

@@ -61,7 +61,13 @@ pub fn rule(rule: &Rule) -> String {
 pub fn rows_of(ground: &Ground, id: RuleId, pair: Option<(Atom, Atom)>) -> Vec<String> {
     let grounder = &ground.grounder;
     match (ground.source(id), pair) {
-        (Source::Instance(index), _) => literals(grounder, ground.instance(index)),
+        (Source::Instance(_) | Source::Pair(_) | Source::Bundle(_), _) => {
+            ground.example(id, None).map(|instance| literals(grounder, instance)).unwrap_or_default()
+        }
+        (Source::Exclusion, _) if let Some(cell) = ground.program.threshold(id) => {
+            let updated = cell.terms.iter().take(1).map(|term| row(grounder, ground.change(term.0.atom()).row));
+            updated.map(|row| format!("two updates of one cell of {row}")).collect()
+        }
         (Source::Group(_), Some((one, other))) => {
             [one, other].map(|atom| row(grounder, ground.change(atom).row)).into()
         }
@@ -91,9 +97,15 @@ pub fn violation(ground: &Ground, id: RuleId, pair: Option<(Atom, Atom)>, verb: 
 
 /// A violation that the first pass found, with its rule.
 pub fn first_violation<'s>(grounder: &Grounder<'s>) -> Option<(&'s Rule, String)> {
-    let of_instance = grounder.instances().iter().next().map(|instance| (instance.rule, literals(grounder, instance)));
-    let of_group =
-        || grounder.groups().first().and_then(|group| Some((group.rule, pair(grounder, group, group.pairs().next()?))));
+    let of_instance = grounder.instances().iter().chain(grounder.groups().examples()).next();
+    let of_instance = of_instance.map(|instance| (instance.rule, literals(grounder, instance)));
+    let of_group = || {
+        grounder
+            .groups()
+            .removals
+            .first()
+            .and_then(|group| Some((group.rule, pair(grounder, group, group.pairs().next()?))))
+    };
     of_instance.or_else(of_group).map(|(rule, rows)| (&grounder.set.rules[rule], rows.join(" and ")))
 }
 

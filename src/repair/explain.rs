@@ -80,6 +80,9 @@ impl Tree<'_, '_> {
 
     fn rows(&self, at: usize) -> Vec<String> {
         let reason = &self.reasons[at];
+        if let Some(instance) = reason.rule.and_then(|id| self.ground.example(id, Some(reason.atom))) {
+            return describe::literals(&self.ground.grounder, instance);
+        }
         reason
             .rule
             .map(|id| describe::rows_of(self.ground, id, reason.partner.map(|partner| (partner, reason.atom))))

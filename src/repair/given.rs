@@ -9,7 +9,7 @@ use super::{describe, values};
 use crate::bind::{Set, Table, unknown_column};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::ground::{Cells, ChangeId, Ground, Grounder, Reach, RowId};
+use crate::ground::{Aim, Cells, ChangeId, Ground, Grounder, Reach, RowId};
 use crate::ir::Changed;
 use crate::pg::{Oid, Value, names, report, session};
 
@@ -148,6 +148,7 @@ pub fn read_from<'s>(
         {
             return Ok(Err(foreign(missing.action, "there is no such row")));
         }
+        grounder.aim_at(Aim::Given(updates(&wanted, &candidates)));
         match start {
             Start::Everywhere => grounder.find_violations()?,
             Start::AtActions => find_violations_at(&mut grounder, &wanted, &candidates)?,
@@ -204,6 +205,18 @@ fn stored_rows(grounder: &mut Grounder, wanted: &[Wanted]) -> Result<Vec<Vec<Row
         }
     }
     Ok(found)
+}
+
+/// The updates among the actions. Of several equal rows, each is taken to mean the next.
+fn updates(wanted: &[Wanted], candidates: &[Vec<RowId>]) -> Vec<(RowId, Cells)> {
+    let mut meant = FxHashSet::default();
+    let mut updates = Vec::new();
+    for (wanted, rows) in wanted.iter().zip(candidates).filter(|(wanted, _)| wanted.action.op == Op::Update) {
+        let column = wanted.set.first().map(|cell| cell.0);
+        let row = rows.iter().copied().find(|&row| meant.insert((row, column)));
+        updates.push((row.unwrap_or(rows[0]), wanted.set.clone()));
+    }
+    updates
 }
 
 /// Starts from the violations that have a row of an action, or that miss a row which an action makes.

@@ -10,12 +10,12 @@ pub mod problem;
 pub mod review;
 pub mod values;
 
-use aic_engine::{Request, Search, Semantics};
+use aic_engine::{Listing, Request, Search, Semantics};
 
 use crate::bind::Set;
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::ground::{Ground, Grounder, Reach};
+use crate::ground::{Aim, Ground, Grounder, Reach, name_largest_group};
 
 pub fn parse_request(name: &str) -> Result<Request> {
     Request::parse(name).ok_or_else(|| {
@@ -82,6 +82,15 @@ impl<'a, 's> Solved<'a, 's> {
             }
         }
     }
+
+    /// The first repairs, with what a grounding for the first alone has left out or left unproved.
+    pub fn cheapest(&mut self, most: Option<usize>) -> Result<Listing> {
+        let groups = self.ground.grounder.groups();
+        let mut listing = self.search.cheapest(most)?;
+        listing.more |= groups.is_pruned() && !listing.repairs.is_empty();
+        listing.repairs.iter_mut().for_each(|repair| repair.optimal &= groups.is_proved());
+        Ok(listing)
+    }
 }
 
 /// Whether `strictest` may fall back to `minimal`, which ignores heads.
@@ -98,13 +107,36 @@ pub fn solve<T>(
     fallback: Fallback,
     work: impl FnOnce(&mut Solved) -> Result<T>,
 ) -> Result<T> {
-    {
-        let budget = Budget::new();
-        let ground = Grounder::ground(set, &budget, reach(&candidates(set, request)?))?;
+    solve_for(set, request, fallback, None, work)
+}
+
+/// Like [`solve`], for `work` that asks for at most so many of the first repairs, through [`Solved::cheapest`].
+pub fn solve_for<T>(
+    set: &Set,
+    request: Request,
+    fallback: Fallback,
+    most: Option<usize>,
+    work: impl FnOnce(&mut Solved) -> Result<T>,
+) -> Result<T> {
+    let mut work = Some(work);
+    let mut attempt = |request: Request, is_last: bool, budget: &Budget| {
+        let mut grounder = Grounder::new(set, budget, reach(&candidates(set, request)?));
+        grounder.aim_at(if most == Some(1) { Aim::First } else { Aim::All });
+        grounder.find_violations()?;
+
+        let ground = grounder.finish()?;
         let mut solved = Solved::new(&ground, request)?;
-        if request != Request::Strictest || fallback == Fallback::Never || solved.search.is_repairable()? {
-            return work(&mut solved);
+        let is_settled = is_last || solved.search.is_repairable()?;
+        work.take_if(|_| is_settled).map(|work| work(&mut solved)).transpose()
+    };
+
+    let may_fall_back = request == Request::Strictest && fallback == Fallback::Minimal;
+    let mut next = (request, !may_fall_back);
+    loop {
+        let budget = Budget::new();
+        match attempt(next.0, next.1, &budget).map_err(|error| name_largest_group(set, &budget, error))? {
+            Some(result) => return Ok(result),
+            None => next = (Request::One(Semantics::Minimal), true),
         }
     }
-    solve(set, Request::One(Semantics::Minimal), fallback, work)
 }

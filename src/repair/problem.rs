@@ -17,17 +17,16 @@ type Identity = (Option<ids::RuleId>, Vec<Option<Place>>);
 fn identity(ground: &Ground, id: RuleId) -> Identity {
     let Store { set, rows, changes, .. } = &*ground.grounder;
     match ground.source(id) {
-        Source::Instance(index) => {
-            let instance = ground.instance(index);
-            (
-                Some(instance.rule),
-                set.rules[instance.rule].positives().map(|literal| rows.place(instance.binding[literal])).collect(),
-            )
-        }
         Source::Group(index) => (
             Some(ground.group(index).rule),
             vec![ground.group(index).parts().flatten().map(|&change| rows.place(changes[change].row)).min().flatten()],
         ),
+        Source::Instance(_) | Source::Pair(_) | Source::Bundle(_) => {
+            ground.example(id, None).map_or_else(Default::default, |instance| {
+                let positives = set.rules[instance.rule].positives();
+                (Some(instance.rule), positives.map(|literal| rows.place(instance.binding[literal])).collect())
+            })
+        }
         Source::Exclusion => Default::default(),
     }
 }

@@ -133,6 +133,21 @@ pub fn ground_rules(
                     }
                 }
             }
+            (_, Source::Bundle(_)) => {
+                let Some(bundle) = ground.program.threshold(id) else { continue };
+                for head in &bundle.heads {
+                    let others = Vec::from_iter(
+                        bundle.terms.iter().map(|term| term.0).filter(|lit| !head.contains(&lit.atom())),
+                    );
+                    let when = Vec::from_iter(bundle.when.iter().copied().chain(others.chunks(1)));
+                    emit(&when, &Vec::from_iter(head.iter().map(|&atom| Lit::flips(atom))))?;
+                }
+            }
+            (_, Source::Exclusion) if let Some(cell) = ground.program.threshold(id) => {
+                for (at, (one, _)) in cell.terms.iter().enumerate() {
+                    cell.terms[..at].iter().try_for_each(|(other, _)| emit(&[&[*one], &[*other]], &[]))?;
+                }
+            }
             (RuleView::Rule { when, does, keeps }, _) if when.iter().all(|clause| !clause.is_empty()) => {
                 emit(
                     &when,

@@ -14,6 +14,8 @@ pub struct Node {
     pub kind: String,
     #[serde(rename = "Total Cost")]
     pub cost: f64,
+    #[serde(rename = "Plan Rows")]
+    pub rows: f64,
     #[serde(rename = "Relation Name")]
     pub table: Option<String>,
     #[serde(rename = "Index Name")]

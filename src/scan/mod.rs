@@ -10,6 +10,7 @@ pub mod groups;
 mod hashes;
 mod lookup;
 mod rows;
+mod sweep;
 mod violations;
 mod walk;
 

@@ -46,6 +46,10 @@ pub fn count_all(set: &Set) -> Result<Vec<i64>> {
 impl Scanner<'_> {
     /// Hands `sink` the rows of each violation, one for each positive literal. Parallel workers may be running.
     pub fn violations(&mut self, rule: &Rule, mut sink: impl FnMut(&mut [Found]) -> Result<()>) -> Result<()> {
+        if let Some(shape) = crate::plan::overlap(self.set, rule) {
+            return self.sweep(rule, shape, sink);
+        }
+
         let writer = Writer::new(self.set, rule);
         let rows: Vec<String> = rule.positives().map(|literal| writer.row(literal)).collect();
         let types: Vec<Type> = rule.positives().flat_map(|literal| sql::row_types(writer.table(literal))).collect();
@@ -65,6 +69,10 @@ impl Scanner<'_> {
 
     /// The number of a rule's violations.
     pub fn count(&mut self, rule: &Rule) -> Result<i64> {
+        if let Some(count) = self.count_by_shape(rule)? {
+            return Ok(count);
+        }
+
         let mut count = 0;
         self.select(rule, COUNT, &[], "", |row| {
             count = row[0].int().unwrap_or_default();

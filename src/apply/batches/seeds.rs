@@ -226,16 +226,14 @@ pub fn of_conflict(solved: &Solved, conflict: usize) -> Result<Cluster> {
 
 /// The rows of a ground rule that is violated.
 pub fn rows_of_violation(ground: &Ground, id: aic_engine::RuleId) -> Vec<RowId> {
-    match ground.source(id) {
-        Source::Instance(number) => {
-            let instance = ground.instance(number);
-            ground.grounder.set.rules[instance.rule].positives().map(|literal| instance.binding[literal]).collect()
-        }
-        Source::Group(number) => {
-            ground.group(number).parts().flatten().map(|&change| ground.grounder.changes[change].row).collect()
-        }
-        Source::Exclusion => Vec::new(),
+    let mut rows = Vec::new();
+    for instance in ground.instances_of(id) {
+        rows.extend(ground.grounder.set.rules[instance.rule].positives().map(|literal| instance.binding[literal]));
     }
+    if let Source::Group(number) = ground.source(id) {
+        rows.extend(ground.group(number).parts().flatten().map(|&change| ground.grounder.changes[change].row));
+    }
+    rows
 }
 
 fn of_row(ground: &Ground, row: RowId) -> Seed {

@@ -3,6 +3,7 @@
 //! Each change is one atom. Each instance is one rule, however many versions of its rows violate it.
 
 mod body;
+mod bundles;
 mod rank;
 
 use aic_engine::{Atom, Lit, Program};
@@ -10,8 +11,9 @@ use aic_language::Op;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::groups::Pair;
 use super::store::{Change, Store, Unstored};
-use super::{Grounder, Group, Head, Instance, Instances};
+use super::{Grounder, Group, Groups, Head, Instance, Instances};
 use crate::error::Result;
 use crate::ids::{ChangeId, RowId, RuleId};
 use crate::ir::Rule;
@@ -25,6 +27,10 @@ type Identity = (RuleId, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>);
 pub enum Source {
     Instance(u32),
     Group(u32),
+    /// Two rows of a dependency that is grounded by group.
+    Pair(u32),
+    /// Instances that share one threshold.
+    Bundle(u32),
     /// Two changes of one row that cannot be made together.
     Exclusion,
 }
@@ -36,6 +42,8 @@ pub struct Ground<'s> {
     change_of: Vec<ChangeId>,
     atom_of: Vec<Atom>,
     sources: Vec<Source>,
+    pairs: Vec<Pair>,
+    bundles: Vec<Vec<u32>>,
 }
 
 /// The program so far.
@@ -43,11 +51,14 @@ struct Encoder<'a, 's> {
     store: &'a Store<'s>,
     instances: &'a Instances,
     atom_of: &'a [Atom],
+    change_of: &'a [ChangeId],
     unstored: Unstored,
     /// The body at hand.
     clauses: Clauses,
     program: Program,
     sources: Vec<Source>,
+    pairs: Vec<Pair>,
+    bundles: Vec<Vec<u32>>,
 }
 
 /// Writes the program of a grounding that has nothing left to follow.
@@ -64,18 +75,22 @@ pub fn encode(grounder: Grounder) -> Result<Ground> {
         store,
         instances: grounder.instances(),
         atom_of: &atom_of,
+        change_of: &change_of,
         unstored: Unstored::default(),
         clauses: Clauses::default(),
         program: Program::new(costs),
         sources: Vec::new(),
+        pairs: Vec::new(),
+        bundles: Vec::new(),
     };
     encoder.add_instances()?;
-    encoder.add_groups(grounder.groups())?;
+    encoder.add_groups(&grounder.groups().removals)?;
+    encoder.add_systems(grounder.groups())?;
     encoder.add_exclusions()?;
 
     store.budget.enter("searching");
-    let Encoder { program, sources, .. } = encoder;
-    Ok(Ground { grounder, program, change_of, atom_of, sources })
+    let Encoder { program, sources, pairs, bundles, .. } = encoder;
+    Ok(Ground { grounder, program, change_of, atom_of, sources, pairs, bundles })
 }
 
 impl<'s> Ground<'s> {
@@ -101,7 +116,35 @@ impl<'s> Ground<'s> {
 
     /// The group of a [`Source::Group`].
     pub fn group(&self, number: u32) -> &Group {
-        &self.grounder.groups()[number as usize]
+        &self.grounder.groups().removals[number as usize]
+    }
+
+    /// The instances that a ground rule names. A group and an exclusion name none.
+    pub fn instances_of(&self, id: aic_engine::RuleId) -> impl Iterator<Item = Instance<'_>> {
+        let (one, numbers) = match self.source(id) {
+            Source::Instance(number) => (Some(self.instance(number)), &[][..]),
+            Source::Pair(number) => (Some(self.pairs[number as usize].instance()), &[][..]),
+            Source::Bundle(number) => (None, &self.bundles[number as usize][..]),
+            _ => (None, &[][..]),
+        };
+        one.into_iter().chain(numbers.iter().map(|&number| self.instance(number)))
+    }
+
+    /// One of [`Self::instances_of`], which offers `atom` if any does.
+    pub fn example(&self, id: aic_engine::RuleId, atom: Option<Atom>) -> Option<Instance<'_>> {
+        let offer = atom.map(|atom| Head::Does(self.change_of[atom as usize]));
+        let offering = offer.and_then(|offer| self.instances_of(id).find(|instance| instance.head.contains(&offer)));
+        offering.or_else(|| self.instances_of(id).next())
+    }
+
+    /// How many violations a ground rule stands for, if it is violated at first.
+    pub fn violations(&self, id: aic_engine::RuleId) -> u64 {
+        match self.source(id) {
+            Source::Group(number) => self.group(number).violations(),
+            Source::Pair(number) => self.pairs[number as usize].violations,
+            Source::Bundle(number) => self.bundles[number as usize].len() as u64,
+            _ => 1,
+        }
     }
 
     /// The rule or constraint that a ground rule is an instance of.
@@ -114,6 +157,7 @@ impl<'s> Ground<'s> {
         match self.source(id) {
             Source::Instance(number) => Some(self.instance(number).rule),
             Source::Group(number) => Some(self.group(number).rule),
+            Source::Pair(_) | Source::Bundle(_) => self.example(id, None).map(|instance| instance.rule),
             Source::Exclusion => None,
         }
     }
@@ -123,7 +167,10 @@ impl Encoder<'_, '_> {
     fn add_instances(&mut self) -> Result<()> {
         let store = self.store;
         let mut versioned: FxHashMap<Identity, Vec<u32>> = FxHashMap::default();
-        for (Instance { rule, binding, head }, number) in self.instances.iter().zip(0..) {
+        let bundled = self.add_bundles()?;
+        for (Instance { rule, binding, head }, number) in
+            self.instances.iter().zip(0..).filter(|own| !bundled.contains(&own.1))
+        {
             store.budget.tick()?;
             let rows: SmallVec<_> =
                 store.set.rules[rule].positives().map(|own| store.rows.base(binding[own])).collect();
@@ -182,13 +229,24 @@ impl Encoder<'_, '_> {
         Ok(())
     }
 
+    fn add_systems(&mut self, groups: &Groups) -> Result<()> {
+        for system in &groups.systems {
+            system.encode(self.store, &groups.aim, self.atom_of, &mut self.program, |pair| {
+                self.sources.push(Source::Pair(self.pairs.len() as u32));
+                self.pairs.push(pair);
+            })?;
+        }
+        Ok(())
+    }
+
     /// Says that a cell changes once at most, and that an updated row is not deleted.
     fn add_exclusions(&mut self) -> Result<()> {
         let Store { changes, rows, budget, .. } = self.store;
         for row in changes.updated_rows() {
             let updates = changes.updates_of(row);
+            let is_crowded = self.add_crowded_cells(updates);
             for (at, &update) in updates.iter().enumerate() {
-                let rivals = updates[..at].iter().copied().chain(rows.change(row));
+                let rivals = updates[..if is_crowded { 0 } else { at }].iter().copied().chain(rows.change(row));
                 for rival in rivals.filter(|&rival| changes[rival].op == Op::Delete || changes.clash(rival, update)) {
                     budget.tick()?;
                     let both = [update, rival].map(|change| [Lit::flips(self.atom_of[change])]);

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Frontier;
 use crate::error::Result;
+use crate::ground::Reach;
 use crate::ground::store::{Rows, Store};
-use crate::ground::{Reach, groups};
 use crate::ids::{LiteralId, RowId, RuleId};
 use crate::ir::{Rule, within_rule};
 use crate::{plan, scan};
@@ -15,10 +15,11 @@ impl<'s> Frontier<'s> {
     pub fn start(&mut self, store: &mut Store<'s>) -> Result<()> {
         store.budget.enter("finding violations");
         let mut shared = self.shared_violations(store)?;
+        self.find_systems(store)?;
         for (id, rule) in self.set.written() {
             within_rule(&rule.name, || {
-                if let Some(shape) = plan::self_join(self.set, rule) {
-                    return groups::find(self, store, id, shape);
+                if self.find_by_group(store, id)? {
+                    return Ok(());
                 }
 
                 let bindings = shared.remove(&id).map_or_else(|| self.violations(store, rule), Ok)?;

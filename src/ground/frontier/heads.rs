@@ -24,7 +24,7 @@ type Offer = (Head, Cells);
 
 impl<'s> Frontier<'s> {
     /// Records those of some bindings that are not known yet.
-    pub(super) fn record_new(&mut self, store: &mut Store<'s>, id: RuleId, bindings: &[RowId]) -> Result<()> {
+    pub fn record_new(&mut self, store: &mut Store<'s>, id: RuleId, bindings: &[RowId]) -> Result<()> {
         let rule = &self.set.rules[id];
         for binding in bindings.chunks_exact(rule.literals.len()) {
             if !self.instances.knows(id, rule, binding) && is_possible(store, rule, binding)? {

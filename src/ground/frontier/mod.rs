@@ -19,8 +19,9 @@ use rustc_hash::FxHashSet;
 pub use instances::{Head, Instance, Instances};
 pub use locks::Locks;
 
+use super::groups::Groups;
 use super::store::News;
-use super::{Group, Reach, Store};
+use super::{Reach, Store};
 use crate::budget::Budget;
 use crate::error::Result;
 use crate::ids::{LiteralId, RowId, RuleId};
@@ -34,7 +35,7 @@ pub struct Frontier<'s> {
     set: &'s Set,
     reach: Reach,
     pub instances: Instances,
-    pub groups: Vec<Group>,
+    pub groups: Groups<'s>,
     joiner: Joiner<'s>,
     latent: Latent<'s>,
     circular: OnceCell<FxHashSet<cycles::Node>>,
@@ -47,11 +48,16 @@ impl<'s> Frontier<'s> {
             set,
             reach,
             instances: Instances::default(),
-            groups: Vec::new(),
+            groups: Groups::default(),
             joiner: Joiner::new(set, budget),
             latent: Latent::default(),
             circular: OnceCell::new(),
         }
+    }
+
+    /// Which changes it follows.
+    pub fn reach(&self) -> Reach {
+        self.reach
     }
 
     /// What reads the stored rows.
@@ -91,11 +97,13 @@ impl<'s> Frontier<'s> {
     /// Follows changes until no new one comes into reach.
     pub fn spread(&mut self, store: &mut Store<'s>) -> Result<()> {
         store.budget.enter("following changes");
-        let readers = readers(self.set);
+        self.start_groups(store)?;
+        let mut readers = readers(self.set);
+        readers.iter_mut().for_each(|own| own.retain(|&(rule, _)| !self.groups.has(rule)));
         loop {
             self.ask_latent(store)?;
             let round = store.take_news();
-            if round.is_empty() {
+            if round.is_empty() && !self.settle_groups(store)? {
                 return Ok(());
             }
 
@@ -138,8 +146,20 @@ impl<'s> Frontier<'s> {
         rows: &[RowId],
         partners: Partners,
     ) -> Result<()> {
+        if !rows.is_empty() {
+            store.budget.work_on(id);
+        }
         let bindings = self.joiner.join(store, id, seed, rows, partners)?;
         self.record_new(store, id, &bindings)
+    }
+
+    /// Notes the locks for joining some rows of a self-join, if any are collected. False if no table is to be read.
+    pub(super) fn lock_partners(&mut self, store: &Store, id: RuleId, seed: LiteralId, rows: &[RowId]) -> Result<bool> {
+        let edge = &crate::plan::route(self.set, &self.set.rules[id], seed).steps[0].edge;
+        if let Some(locks) = self.locks() {
+            locks.want(store, id, edge, &Vec::from_iter(rows.iter().flat_map(|&row| [row, row])), false)?;
+        }
+        Ok(!self.joiner.is_dry())
     }
 }
 

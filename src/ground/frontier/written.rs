@@ -73,6 +73,8 @@ impl<'s> Frontier<'s> {
         let literal = &rule.literals[seed];
         let table = self.set.table(literal);
 
+        self.sample_crowded_keys(store, id, seed, &mut ghosts)?;
+
         // A ghost's place is not known.
         let reads_place = literal.relevant.iter().any(|&column| column >= table.live().len());
         match (literal.is_negated(), reads_place) {

@@ -1,181 +1,117 @@
 //! Self-joins on equal keys, grounded by group so that the cost follows the rows and not the pairs.
 //!
-//! The rule `t a, t(key = a.key) b WHERE a.x < b.x` with deletions in its head is violated by
-//! every two rows of one key whose `x` differ. Those with equal `x` form a part.
+//! Each way here gives the repairs that the rule's pairs would give. A rule, a key or a row that a
+//! way does not fit is left to the frontier, pair by pair.
+//!
+//! - [`removal`]: the head takes a row out of its group, as in `a.id < b.id => DELETE b`.
+//! - [`system`]: the head copies a value, as in `a.city <> b.city => UPDATE b SET city = a.city`.
 
-use aic_engine::Offer;
+mod limit;
+mod removal;
+mod sheet;
+mod system;
+mod written;
+
 use aic_language::Op;
+
+pub use limit::name_largest_group;
+pub use removal::Group;
+pub use system::{Aim, Pair};
 
 use super::frontier::Frontier;
 use super::store::Store;
+use super::{Instance, Reach};
 use crate::error::Result;
-use crate::ids::{ChangeId, LiteralId, RuleId};
-use crate::ir::Rule;
-use crate::ir::shape::{FIRST, SECOND, SelfJoin};
-use crate::pg::{Place, Value, session};
+use crate::ids::RuleId;
+use crate::ir::shape::{self, FIRST};
+use crate::ir::{Set, within_rule};
+use crate::plan;
+use crate::scan::groups::Scope;
+use system::System;
 
-/// The violations of one key: each pair of rows from different parts.
-pub struct Group {
-    pub rule: RuleId,
-    pub offer: Offer,
-    /// The literal that stands for the earlier part of each pair.
-    pub earlier: LiteralId,
-    /// Whether each pair is a violation in both orders.
-    pub twice: bool,
-    /// The deletions of its rows, part after part.
-    deletions: Box<[ChangeId]>,
-    /// Where each part ends.
-    ends: Box<[u32]>,
+/// All that is grounded by group.
+#[derive(Default)]
+pub struct Groups<'s> {
+    pub aim: Aim,
+    pub removals: Vec<Group>,
+    pub systems: Vec<System<'s>>,
+    /// Whether all violations are known, or those of written rows were looked up by key.
+    is_started: bool,
+    /// Whether some instances only stand for the keys of many written rows.
+    pub has_samples: bool,
 }
 
-impl Group {
-    /// The deletions of each part, in the order of the compared value.
-    pub fn parts(&self) -> impl Iterator<Item = &[ChangeId]> + Clone {
-        [0].iter().chain(&self.ends).zip(&self.ends).map(|(&start, &end)| &self.deletions[start as usize..end as usize])
+impl Groups<'_> {
+    /// Whether a rule belongs to a system, so that the frontier has nothing to do for it.
+    pub fn has(&self, rule: RuleId) -> bool {
+        self.systems.iter().any(|system| system.has(rule))
     }
 
-    /// Each pair, the earlier row first.
-    pub fn pairs(&self) -> impl Iterator<Item = (ChangeId, ChangeId)> {
-        self.parts().zip(&self.ends).flat_map(move |(part, &end)| {
-            part.iter().flat_map(move |&one| self.deletions[end as usize..].iter().map(move |&other| (one, other)))
-        })
+    /// Whether they stand for no violation.
+    pub fn is_empty(&self) -> bool {
+        self.removals.is_empty() && self.examples().next().is_none()
     }
 
-    /// How many violations it stands for.
-    pub fn violations(&self) -> u64 {
-        let later =
-            |(part, &end): (&[ChangeId], &u32)| part.len() as u64 * (self.deletions.len() as u64 - u64::from(end));
-        self.parts().zip(&self.ends).map(later).sum::<u64>() << u32::from(self.twice)
+    /// How many violations they stand for.
+    pub fn violation_count(&self) -> u64 {
+        let of_systems = self.systems.iter().flat_map(System::violations).map(|pair| pair.violations);
+        self.removals.iter().map(Group::violations).chain(of_systems).sum()
+    }
+
+    /// One violation of each rule of a system that has any.
+    pub fn examples(&self) -> impl Iterator<Item = Instance<'_>> {
+        self.systems.iter().flat_map(System::violations).map(Pair::instance)
+    }
+
+    /// Whether the program lacks the updates that are not in the first repair.
+    pub fn is_pruned(&self) -> bool {
+        self.systems.iter().any(System::is_pruned)
+    }
+
+    /// Whether it is proved that none of the updates that the program lacks makes a cheaper repair.
+    pub fn is_proved(&self) -> bool {
+        self.systems.iter().all(System::is_proved)
     }
 }
 
-/// A row of a key that is being read.
-struct Member {
-    place: Place,
-    values: Vec<Value>,
-    compared: Value,
-}
-
-/// Turns the rows of one key after another into groups.
-struct Builder<'a, 's> {
-    store: &'a mut Store<'s>,
-    id: RuleId,
-    rule: &'s Rule,
-    shape: &'s SelfJoin,
-    /// Whether a deletion that no head offers is followed too.
-    follows_all: bool,
-    members: Vec<Member>,
-    groups: Vec<Group>,
-}
-
-/// Finds the violations of a rule of this shape.
-pub(super) fn find<'s>(
-    frontier: &mut Frontier<'s>,
-    store: &mut Store<'s>,
-    id: RuleId,
-    shape: &'s SelfJoin,
-) -> Result<()> {
-    let rule = &store.set.rules[id];
-    let follows_all = frontier.follows_unoffered(rule.literals[FIRST].table, Op::Delete);
-    let mut builder = Builder { store, id, rule, shape, follows_all, members: Vec::new(), groups: Vec::new() };
-
-    let mut current = None;
-    frontier.scanner().group_members(rule, shape, |key, found, compared| {
-        if current.replace(key) != Some(key) {
-            builder.close_key()?;
-        }
-        if !compared.is_null() {
-            builder.members.push(Member { place: found.place, values: found.values.to_vec(), compared });
-        }
-        Ok(())
-    })?;
-    builder.close_key()?;
-
-    frontier.groups.append(&mut builder.groups);
-    Ok(())
-}
-
-impl Builder<'_, '_> {
-    /// Makes a group of the members so far, if their values differ.
-    fn close_key(&mut self) -> Result<()> {
-        let ends = self.sort_into_parts();
-        if ends.len() < 2 {
-            self.members.clear();
-            return Ok(());
-        }
-        let deletions = self.offer_deletions(&ends)?;
-
-        // Where values need only differ, a head on one literal offers each row of a pair by a rule of its own.
-        let twice =
-            self.shape.smaller.is_none() && self.place_in_head(FIRST).is_some() == self.place_in_head(SECOND).is_some();
-        let orders = [(FIRST, SECOND), (SECOND, FIRST)];
-        let is_wanted =
-            |earlier: LiteralId| self.shape.smaller.map_or(!twice || earlier == FIRST, |own| own == earlier);
-        for (earlier, later) in orders.into_iter().filter(|order| is_wanted(order.0)) {
-            let offer = match (self.place_in_head(earlier), self.place_in_head(later)) {
-                (None, None) => Offer::Neither,
-                (Some(_), None) => Offer::Earlier,
-                (None, Some(_)) => Offer::Later,
-                (Some(_), Some(_)) => Offer::Both,
-            };
-            self.groups.push(Group {
-                rule: self.id,
-                offer,
-                earlier,
-                twice,
-                deletions: deletions.clone(),
-                ends: ends.clone(),
-            });
-        }
-        Ok(())
+impl<'s> Frontier<'s> {
+    /// The systems that this reach lets be grounded apart. A wider one also brings in what their heads do not offer.
+    fn systems(&self, set: &'s Set) -> Vec<System<'s>> {
+        let mut systems = shape::systems(set, |rule| plan::self_join(set, rule));
+        systems.retain(|system| {
+            let table = system[0].rule.literals[FIRST].table;
+            self.reach() <= Reach::Founded
+                && [Op::Delete, Op::Insert].iter().all(|&op| !self.follows_unoffered(table, op))
+        });
+        systems.into_iter().map(|dependencies| System::new(set, dependencies)).collect()
     }
 
-    /// Sorts the members by their compared value, and returns where each run of equal ones ends.
-    fn sort_into_parts(&mut self) -> Box<[u32]> {
-        let (runtime, order) = (&self.store.runtime, self.shape.order);
-        let compare = |a: &Member, b: &Member| {
-            session::check_interrupts();
-            runtime.compare(order, &a.compared, &b.compared)
-        };
-        self.members.sort_by(compare);
-
-        let mut end = 0;
-        let parts = self.members.chunk_by(|a, b| compare(a, b).is_eq());
-        parts
-            .map(|part| {
-                end += part.len() as u32;
-                end
-            })
-            .collect()
-    }
-
-    /// Takes the members into memory, and offers the deletion of each that the head can name.
-    fn offer_deletions(&mut self, ends: &[u32]) -> Result<Box<[ChangeId]>> {
-        let (first_end, last_start) = (ends[0], ends[ends.len() - 2]);
-        let table = self.rule.literals[FIRST].table;
-
-        let mut deletions = Vec::with_capacity(self.members.len());
-        for (mut member, number) in std::mem::take(&mut self.members).into_iter().zip(0..) {
-            self.store.budget.tick()?;
-            let can_be = |&literal: &LiteralId| match self.shape.smaller {
-                Some(smaller) if smaller == literal => number < last_start,
-                Some(_) => number >= first_end,
-                None => true,
-            };
-            let offered =
-                [FIRST, SECOND].into_iter().filter(can_be).filter_map(|literal| self.place_in_head(literal)).min();
-
-            let row = self.store.rows.intern(table, member.place, &mut member.values);
-            let deletion = self.store.deletion(row, offered.is_some() || self.follows_all);
-            if let Some(place) = offered {
-                self.store.changes.offer(deletion, (self.id, place), Vec::new());
+    /// Finds the violations of the systems. It comes before [`Self::find_by_group`].
+    pub(super) fn find_systems(&mut self, store: &mut Store<'s>) -> Result<()> {
+        self.groups.is_started = true;
+        for mut system in self.systems(store.set) {
+            if system.read_all(store, self.scanner())? {
+                self.groups.systems.push(system);
             }
-            deletions.push(deletion);
         }
-        Ok(deletions.into())
+        Ok(())
     }
 
-    fn place_in_head(&self, literal: LiteralId) -> Option<u32> {
-        self.rule.actions.iter().position(|action| action.literal == literal).map(|place| place as u32)
+    /// Finds the violations of a rule by group. False if it has to be done pair by pair.
+    pub(super) fn find_by_group(&mut self, store: &mut Store<'s>, id: RuleId) -> Result<bool> {
+        store.budget.work_on(id);
+        Ok(self.groups.has(id) || self.find_removals(store, id, Scope::Disputed)?)
+    }
+
+    /// Brings the groups up to date with the changes in reach. False if that adds nothing to follow.
+    pub(super) fn settle_groups(&mut self, store: &mut Store<'s>) -> Result<bool> {
+        self.loosen_removals(store)?;
+
+        let Self { groups: Groups { systems, aim, .. }, instances, .. } = self;
+        let mut has_grown = false;
+        for system in systems {
+            has_grown |= within_rule(system.name(), || system.propose(store, aim, instances))?;
+        }
+        Ok(has_grown)
     }
 }

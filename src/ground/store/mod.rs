@@ -10,6 +10,8 @@ mod rows;
 mod unstored;
 mod values;
 
+use std::cmp::Ordering;
+
 use rustc_hash::FxHashMap;
 
 pub use changes::{Cells, Change, Changes};
@@ -68,6 +70,14 @@ impl<'s> Store<'s> {
     pub(super) fn take_news(&mut self) -> FxHashMap<usize, News> {
         self.round += 1;
         std::mem::take(&mut self.news)
+    }
+
+    /// The order of two rows of one table by its key.
+    pub(super) fn compare_keys(&self, a: RowId, b: RowId) -> Ordering {
+        let table = self.rows.table(a);
+        let by_column =
+            |&own: &usize| table.columns[own].compare(&self.runtime, self.rows.value(a, own), self.rows.value(b, own));
+        table.key.iter().map(by_column).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
     }
 
     /// Whether a literal takes this row, and tells it from the other versions of the same stored row.

@@ -13,11 +13,13 @@ mod reach;
 mod vote;
 
 pub use pairs::Pair;
-pub use reach::Reach;
+pub use reach::{Offered, Reach};
 pub use vote::{Order, Step, Vote};
 
+use crate::Limits;
 use crate::graph::Partition;
 use crate::limits::Meter;
+use crate::lists::Lists;
 use crate::lit::NONE;
 use rustc_hash::FxHashMap;
 
@@ -131,20 +133,39 @@ fn differing(rows: &mut [(u32, u32)]) -> u64 {
     pairs(rows) - rows.chunk_by(|a, b| a.0 == b.0).map(pairs).sum::<u64>()
 }
 
+/// A source and a target that differ, given each row's value and roles, the earliest rows preferred.
+fn example(rows: &[usize], cells: impl Fn(usize) -> (u32, u32)) -> Option<(usize, usize)> {
+    let first = |role: u32, unlike: Option<usize>| {
+        let differs = |row: usize| unlike.is_none_or(|other| cells(other).0 != cells(row).0);
+        rows.iter().copied().find(|&row| cells(row).1 & role != 0 && differs(row))
+    };
+    let from_source = first(SOURCE, None).and_then(|source| Some((source, first(TARGET, Some(source))?)));
+    from_source.or_else(|| first(TARGET, None).and_then(|target| Some((first(SOURCE, Some(target))?, target))))
+}
+
 impl Sheet {
     /// The number of rows.
     pub fn rows(&self) -> usize {
         self.columns.first().map_or(0, Vec::len)
     }
 
-    /// The ordered pairs of rows that violate a dependency.
-    pub fn violations(&self, dependency: &Dependency) -> u64 {
-        let groups = self.groups(dependency, &self.columns, &Meter::new(Default::default()));
-        let mut members: Vec<(usize, usize)> = groups.members().map(|(row, group)| (group, row)).collect();
-        members.sort_unstable();
+    /// How many ordered pairs of rows violate a dependency, and one of them as a source and a target.
+    pub fn violations(&self, dependency: &Dependency, limits: Limits) -> (u64, Option<(Row, Row)>) {
+        let meter = Meter::new(limits);
+        let groups = self.groups(dependency, &self.columns, &meter);
+        let members = Lists::bucket(groups.count, &meter, || groups.members().map(|(row, group)| (group as u32, row)));
+        let cells = |row: usize| (self.columns[dependency.value][row], self.roles(dependency, row));
 
-        let cells = |&(_, row): &(usize, usize)| (self.columns[dependency.value][row], self.roles(dependency, row));
-        members.chunk_by(|a, b| a.0 == b.0).map(|group| differing(&mut Vec::from_iter(group.iter().map(cells)))).sum()
+        let mut count = 0;
+        let mut first = None;
+        for rows in members.all().iter() {
+            meter.tick(1 + rows.len());
+            if let Some((source, target)) = example(rows, cells) {
+                count += differing(&mut Vec::from_iter(rows.iter().copied().map(cells)));
+                first = first.or(Some((source as Row, target as Row)));
+            }
+        }
+        (count, first)
     }
 
     /// The roles of a row, which no update changes.

@@ -6,7 +6,7 @@
 //! are paired with each other.
 
 use super::reach::Group;
-use super::{Dependency, Reach, Row, SOURCE, TARGET, differing};
+use super::{Dependency, Reach, Row, SOURCE, TARGET, differing, example};
 use crate::limits::{Meter, Result};
 use crate::lists::Lists;
 use crate::lit::NONE;
@@ -138,15 +138,10 @@ impl<E> Writer<'_, E> {
         let has_key =
             |&row: &usize| self.dependency.keys.iter().zip(&self.group.key).all(|(&at, &key)| columns[at][row] == key);
         let present: Vec<usize> = members.iter().copied().filter(has_key).collect();
-        let violations = differing(&mut Vec::from_iter(present.iter().map(|&row| (self.value(row), self.roles(row)))));
+        let cells = |row: usize| (self.value(row), self.roles(row));
+        let violations = differing(&mut Vec::from_iter(present.iter().copied().map(cells)));
 
-        let first = |role: u32, unlike: Option<usize>| {
-            let differs = |row: usize| unlike.is_none_or(|other| self.value(other) != self.value(row));
-            present.iter().copied().find(|&row| self.roles(row) & role != 0 && differs(row))
-        };
-        let from_source = first(SOURCE, None).and_then(|source| Some((source, first(TARGET, Some(source))?)));
-        let from_target = || first(TARGET, None).and_then(|target| Some((first(SOURCE, Some(target))?, target)));
-        match from_source.or_else(from_target) {
+        match example(&present, cells) {
             Some((source, target)) => self.write_rule(source, target, self.value(source), violations),
             None => Ok(()),
         }

@@ -21,6 +21,19 @@ pub(super) struct Group {
     pub members: Vec<usize>,
 }
 
+/// That a dependency offers an update in one of its groups.
+#[derive(Copy, Clone, Debug, PartialEq, Eq)]
+pub struct Offered {
+    /// The update's place in [`Reach::updates`].
+    pub update: Atom,
+    /// The index of the dependency.
+    pub dependency: usize,
+    /// Whether the update's row is the first of the group, in the order in which the rows were given.
+    pub is_first: bool,
+    /// Whether it is the last.
+    pub is_last: bool,
+}
+
 /// Some rows of a sheet, with every update that a repair of theirs can hold.
 pub struct Reach {
     pub(super) sheet: Sheet,
@@ -32,7 +45,7 @@ pub struct Reach {
     updates: Vec<Update>,
     /// For each column that is updated, where the updates of each row start, and where the last end.
     starts: Vec<Vec<Atom>>,
-    offers: Vec<(Atom, usize)>,
+    offers: Vec<Offered>,
 }
 
 /// For each column that is updated and each row, the new values that its cell may get, ascending.
@@ -95,7 +108,14 @@ impl Reach {
             for &row in group.members.iter().filter(|&&row| self.sheet.roles(dependency, row) & TARGET != 0) {
                 meter.tick(values.len());
                 let updates = values.iter().filter_map(|&value| self.find(row, dependency.value, value));
-                offers.extend(updates.map(|update| (update, group.dependency)));
+                let is_first = group.members.first() == Some(&row);
+                let is_last = group.members.last() == Some(&row);
+                offers.extend(updates.map(|update| Offered {
+                    update,
+                    dependency: group.dependency,
+                    is_first,
+                    is_last,
+                }));
             }
         }
         self.offers = offers;
@@ -106,8 +126,8 @@ impl Reach {
         &self.updates
     }
 
-    /// Pairs of an update and a dependency that offers it.
-    pub fn offers(&self) -> &[(Atom, usize)] {
+    /// Each offer of an update.
+    pub fn offers(&self) -> &[Offered] {
         &self.offers
     }
 

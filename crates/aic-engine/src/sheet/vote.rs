@@ -57,11 +57,8 @@ impl Sheet {
     pub fn vote(&self, order: &dyn Order, limits: Limits) -> Result<Vote> {
         let meter = Meter::new(limits);
         let _charge = meter.reserve(self.rows() * (32 + 10 * self.columns.len()))?;
-        let has_one_role = |column: usize| self.columns[column].iter().any(|&roles| roles == SOURCE || roles == TARGET);
-        if self.dependencies.iter().filter_map(|dependency| dependency.roles).any(has_one_role) {
-            let mut open = Vec::from_iter(0..self.rows() as Row);
-            sort(&mut open, order, &meter);
-            return Ok(Vote { steps: Vec::new(), optimal: true, open });
+        if self.has_lone_roles() {
+            return Ok(self.abstain(order, limits));
         }
 
         let mut cells = self.columns.clone();
@@ -73,10 +70,47 @@ impl Sheet {
         let Derivation { steps, flawed } = derive(self, &cells, &meter);
         undecided.extend(flawed);
         let mut vote = Vote { steps, optimal: true, open: Vec::new() };
-        if !undecided.is_empty() {
-            self.decide_parts(&undecided, &mut vote, order, &meter)?;
-        }
+        let parts = self.take_back(&undecided, &mut vote, order, &meter);
+        self.decide(parts, &mut vote, &meter)?;
         Ok(vote)
+    }
+
+    /// Like [`Sheet::vote`] for a repair that is given: it decides the independent parts of which
+    /// `updates` are a justified repair. It does not tell whether that is cheap.
+    pub fn confirm(&self, updates: &[Update], order: &dyn Order, limits: Limits) -> Result<Vote> {
+        let meter = Meter::new(limits);
+        let _charge = meter.reserve(self.rows() * (32 + 10 * self.columns.len()))?;
+        if self.has_lone_roles() {
+            return Ok(self.abstain(order, limits));
+        }
+
+        let mut cells = self.columns.clone();
+        let mut undecided = Vec::new();
+        for &Update { row, column, value } in updates {
+            meter.tick(1);
+            let old = std::mem::replace(&mut cells[column][row as usize], value);
+            undecided.extend((old != self.columns[column][row as usize]).then_some(row));
+        }
+
+        let Derivation { steps, flawed } = derive(self, &cells, &meter);
+        undecided.extend(flawed);
+        let mut vote = Vote { steps, optimal: true, open: Vec::new() };
+        vote.open = self.take_back(&undecided, &mut vote, order, &meter).concat();
+        Ok(vote)
+    }
+
+    /// Whether some row is only a source, or only a target.
+    fn has_lone_roles(&self) -> bool {
+        let mut columns = self.dependencies.iter().filter_map(|dependency| dependency.roles);
+        columns.any(|column| self.columns[column].iter().any(|&roles| roles == SOURCE || roles == TARGET))
+    }
+
+    /// The vote that decides nothing, and leaves all rows open in their order.
+    pub fn abstain(&self, order: &dyn Order, limits: Limits) -> Vote {
+        let meter = &Meter::new(limits);
+        let mut open = Vec::from_iter(0..self.rows() as Row);
+        sort(&mut open, order, meter);
+        Vote { steps: Vec::new(), optimal: true, open }
     }
 
     /// Gives each class of a column its most common value.
@@ -129,8 +163,11 @@ impl Sheet {
         sets.number(|_| true)
     }
 
-    /// Takes back the steps of the parts that the vote did not settle, and finds each another way.
-    fn decide_parts(&self, undecided: &[Row], vote: &mut Vote, order: &dyn Order, meter: &Meter) -> Result<()> {
+    /// Takes back the steps of the parts that have an undecided row, and returns those parts, the smallest first.
+    fn take_back(&self, undecided: &[Row], vote: &mut Vote, order: &dyn Order, meter: &Meter) -> Vec<Vec<Row>> {
+        if undecided.is_empty() {
+            return Vec::new();
+        }
         let (part_of, count) = self.parts(meter);
         let mut is_undecided = vec![false; count];
         undecided.iter().for_each(|&row| is_undecided[part_of[row as usize] as usize] = true);
@@ -143,7 +180,11 @@ impl Sheet {
             members.all().iter().filter(|rows| !rows.is_empty()).map(<[Row]>::to_vec).collect();
         parts.iter_mut().for_each(|rows| sort(rows, order, meter));
         parts.sort_by(|a, b| a.len().cmp(&b.len()).then_with(|| order.rows(a[0], b[0])));
+        parts
+    }
 
+    /// Leaves the small parts open, and repairs the others greedily.
+    fn decide(&self, parts: Vec<Vec<Row>>, vote: &mut Vote, meter: &Meter) -> Result<()> {
         let mut room = meter.steps / STEPS_PER_RULE_IN_ALL;
         for rows in parts {
             if let Some(size) = self.program_size(&rows, room.min(meter.steps / STEPS_PER_RULE), meter) {

@@ -202,7 +202,7 @@ proptest! {
 
         let (few, count) = atoms.few_pairs(&sheet, &all_rows(&sheet), |_| false);
         prop_assert_eq!(count, violations(&sheet, &BTreeSet::new()).len() as u64);
-        prop_assert_eq!(count, sheet.dependencies.iter().map(|own| sheet.violations(own)).sum::<u64>());
+        prop_assert_eq!(count, sheet.dependencies.iter().map(|own| sheet.violations(own, Limits::default()).0).sum::<u64>());
         let all = atoms.all_pairs(&sheet);
         for semantics in FOLLOWING_HEADS {
             prop_assert_eq!(first(&few, semantics, 12), first(&all, semantics, 12));
@@ -235,6 +235,21 @@ proptest! {
                 repair.sort_unstable();
             }
             prop_assert_eq!(found, first(&all, semantics, 1));
+        }
+    }
+
+    #[test]
+    fn just_the_justified_repairs_are_confirmed(sheet in sheets(3), dropped in 0..8usize) {
+        let atoms = Atoms::new(&sheet, 0);
+        let all = atoms.all_pairs(&sheet);
+        for mut set in [Semantics::Justified, Semantics::Founded].into_iter().flat_map(|own| first(&all, own, 4)) {
+            set.retain(|&atom| atom as usize != dropped);
+            let updates = Vec::from_iter(set.iter().map(|&atom| atoms.updates[atom as usize]));
+            let vote = sheet.confirm(&updates, &ByNumber, Limits::default()).unwrap();
+
+            let is_repair = check(&all, &set, Semantics::Justified, false, Limits::default()) == Ok(None);
+            let has_roles = sheet.dependencies.iter().any(|dependency| dependency.roles.is_some());
+            prop_assert!(vote.open.is_empty() == is_repair || (has_roles && is_repair));
         }
     }
 
