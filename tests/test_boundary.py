@@ -171,3 +171,55 @@ def test_rows_kept_before_the_file_was_full_are_checked(db: Connection, violates
         db.execute("COMMIT")
     assert db.value("SELECT count(*) FROM notes") == (0 if violates else 2001)
     assert db.value("SELECT count(*) FROM pg_ls_tmpdir()") == 0
+
+
+# Two values of each type, or of a pair of types that one operator compares.
+KEYS = {
+    "bool": ("true", "false"),
+    '"char"': ("a", "b"),
+    "name": ("a", "b"),
+    "name,text": ("a", "b"),
+    "varchar,text": ("a", "b"),
+    "char(3),varchar": ("a", "b"),
+    "bytea": ("a", "b"),
+    "int2,int8": ("1", "2"),
+    "float4,float8": ("1.5", "2"),
+    "int4,numeric": ("1", "2"),
+    "oid,regclass": ("1259", "1247"),
+    "date": ("2000-01-01", "2000-01-02"),
+    "date,timestamptz": ("2000-01-01", "2000-01-02"),
+    "timestamptz": ("2000-01-01", "2000-01-02"),
+    "cidr,inet": ("10.0.0.1", "10.0.0.2"),
+    "jsonb": ("[1]", "{}"),
+    "varchar[]": ("{a}", "{b}"),
+    "int4range": ("[1,2)", "[1,3)"),
+    "int4multirange": ("{[1,2)}", "{}"),
+    "colour": ("red", "green"),
+    "pair": ("(1,a)", "(1,b)"),
+    "label,text": ("a", "b"),
+    "label[]": ("{a}", "{b}"),
+}
+
+
+@pytest.mark.parametrize("types", KEYS)
+def test_keys_of_any_type_fit_their_operators(shared: Connection, types: str) -> None:
+    first, _, second = types.partition(",")
+    kept, lost = KEYS[types]
+    with shared.transaction(force_rollback=True):
+        shared.execute(f"""
+            CREATE TYPE colour AS ENUM ('red', 'green');
+            CREATE TYPE pair AS (n int, s text);
+            CREATE DOMAIN label AS varchar(5);
+            CREATE TABLE parents (key {first} PRIMARY KEY, is_old bool);
+            CREATE TABLE children (id int PRIMARY KEY, key {second or first});
+            CREATE INDEX ON children (key);
+            INSERT INTO parents VALUES ('{kept}', false), ('{lost}', true);
+            INSERT INTO children VALUES (1, '{kept}'), (2, '{lost}');
+            SELECT aic_define('s', $$
+                parents p WHERE p.is_old => DELETE p;
+                children c, NOT parents(key = c.key) => DELETE c $$)""")
+        log_id = shared.value("SELECT log_id FROM aic_apply_best('s')")
+        assert shared.ids("children") == [1]
+
+        shared.execute("SELECT aic_undo(%s)", [log_id])
+        assert shared.ids("children") == [1, 2]

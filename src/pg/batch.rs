@@ -3,6 +3,7 @@
 use pgrx::pg_sys;
 
 use super::memory::Context;
+use super::pointer::Ptr;
 use super::row::Store;
 use super::{Type, Value, sys, text, unless_failing};
 
@@ -33,7 +34,7 @@ impl Batch {
                 pg_sys::TupleDescInitEntry(desc, number, name.as_ptr().cast(), ty.oid, ty.modifier, 0);
                 pg_sys::TupleDescInitEntryCollation(desc, number, ty.collation);
             }
-            Store::new(pg_sys::tuplestore_begin_heap(false, false, sys::work_mem()), desc)
+            Store::new(Ptr::new(pg_sys::tuplestore_begin_heap(false, false, sys::work_mem())), Ptr::new(desc))
         });
         Self { name: name.into(), columns: columns.into(), store, rows: 0, is_driving: false, _context: context }
     }
@@ -74,13 +75,13 @@ impl Batch {
             enrtuples: self.estimate(is_kept) as f64,
             ..Default::default()
         };
-        pg_sys::EphemeralNamedRelationData { md, reldata: self.store.raw.cast() }
+        pg_sys::EphemeralNamedRelationData { md, reldata: self.store.tuples.raw().cast() }
     }
 }
 
 impl Drop for Batch {
     fn drop(&mut self) {
         // SAFETY: the store is this batch's own, and no query is reading it.
-        unless_failing(|| unsafe { pg_sys::tuplestore_end(self.store.raw) });
+        unless_failing(|| unsafe { pg_sys::tuplestore_end(self.store.tuples.raw()) });
     }
 }

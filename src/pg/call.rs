@@ -3,11 +3,13 @@
 //! Types come from the function's declaration in the catalog, so one that disagrees with our code is an error.
 //! pgrx's own exports would raise the server's errors without their context.
 
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+use pgrx::pg_sys::{self, Datum, FmgrInfo, FunctionCallInfo, FunctionCallInfoBaseData};
 
 use super::memory::scratch;
+use super::node::Tagged;
+use super::pointer::{Ptr, follow};
 use super::row::{self, RowType, Store};
-use super::{Oid, Type, Value, report, session, sys};
+use super::{Oid, Type, Value, report, session, sys, types};
 use crate::error::{Error, Result};
 
 /// Exports Rust functions of type `fn(&Call) -> Result<Value>` for `LANGUAGE C`.
@@ -35,11 +37,11 @@ pub(crate) use export;
 /// # Safety
 /// The caller is called by the server's function manager with `info`, and holds nothing to drop.
 pub unsafe fn enter(info: FunctionCallInfo, function: fn(&Call) -> Result<Value>) -> Datum {
-    // SAFETY: `info` and its `flinfo` last for the call, and the copy has room for the value's bytes.
+    // SAFETY: `info` lasts for the call, and the copy has room for the value's bytes.
     unsafe {
         report::boundary(|| {
             session::check_stack();
-            let call = Call { info, function: (*(*info).flinfo).fn_oid };
+            let call = Call { info: Ptr::new(info).expect("a function is called") };
             let value = function(&call)?;
 
             let ty = call.result_type();
@@ -60,21 +62,29 @@ pub unsafe fn enter(info: FunctionCallInfo, function: fn(&Call) -> Result<Value>
 
 /// One call of an exported function.
 pub struct Call {
-    /// Valid as long as this value.
-    pub(super) info: FunctionCallInfo,
-    function: Oid,
+    /// `enter` lends this value only while the call runs.
+    info: Ptr<'static, FunctionCallInfoBaseData>,
 }
 
 impl Call {
-    fn data(&self) -> &pg_sys::FunctionCallInfoBaseData {
-        // SAFETY: `enter` lends this value only while the call runs.
-        unsafe { &*self.info }
+    fn data(&self) -> Ptr<'_, FunctionCallInfoBaseData> {
+        self.info
+    }
+
+    fn function(&self) -> Ptr<'_, FmgrInfo> {
+        let call = self.data();
+        follow!(call.flinfo).expect("a function is called through the catalog")
+    }
+
+    /// What the server says about the occasion of the call, if it is a `T`.
+    pub(super) fn context<T: Tagged>(&self) -> Option<Ptr<'_, T>> {
+        let call = self.data();
+        follow!(call.context)?.cast()
     }
 
     fn result_type(&self) -> Oid {
-        // SAFETY: the call's own `flinfo`.
-        match unsafe { pg_sys::get_fn_expr_rettype(self.data().flinfo) } {
-            Oid::INVALID => sys::get_func_rettype(self.function),
+        match sys::get_fn_expr_rettype(self.function()) {
+            Oid::INVALID => sys::get_func_rettype(self.function().fn_oid),
             ty => ty,
         }
     }
@@ -85,20 +95,10 @@ impl Call {
 
     /// The type of an argument as declared, or as passed for a polymorphic one.
     pub fn argument_type(&self, index: usize) -> Type {
-        assert!(self.has_argument(index), "a function has too few arguments");
-
-        // SAFETY: the call's own `flinfo`. The signature is an array of `count` types.
-        let oid = scratch(|| unsafe {
-            let passed = pg_sys::get_fn_expr_argtype(self.data().flinfo, index as i32);
-            if passed != Oid::INVALID {
-                return passed;
-            }
-
-            let (mut declared, mut count) = (std::ptr::null_mut(), 0);
-            pg_sys::get_func_signature(self.function, &mut declared, &mut count);
-            std::slice::from_raw_parts(declared, count as usize)[index]
-        });
-        Type::plain(oid)
+        Type::plain(match sys::get_fn_expr_argtype(self.function(), index as i32) {
+            Oid::INVALID => types::arguments_of(self.function().fn_oid)[index],
+            passed => passed,
+        })
     }
 
     /// An argument, which may be NULL. So is one that the installed version of the function does not have yet.
@@ -110,8 +110,8 @@ impl Call {
         let ty = self.argument_type(index);
         // SAFETY: the call has this argument, and of this type.
         unsafe {
-            let argument = *(&raw const (*self.info).args).cast::<pg_sys::NullableDatum>().add(index);
-            Value::of(argument.value, argument.isnull, &ty)
+            let argument = *(&raw const (*self.info.raw()).args).cast::<pg_sys::NullableDatum>().add(index);
+            Value::read(argument.value, argument.isnull, ty.oid, ty.length, ty.by_value)
         }
     }
 
@@ -157,9 +157,9 @@ impl Call {
             let mut desc = std::ptr::null_mut();
             // SAFETY: the server makes the descriptor in the scratch context, if the result is a row.
             let ty = unsafe {
-                pg_sys::get_call_result_type(self.info, std::ptr::null_mut(), &mut desc);
+                pg_sys::get_call_result_type(self.info.raw(), std::ptr::null_mut(), &mut desc);
                 assert!(!desc.is_null(), "a function does not return a row");
-                RowType::new(pg_sys::BlessTupleDesc(desc))
+                RowType::new(Ptr::new(pg_sys::BlessTupleDesc(desc)))
             };
             row::composite(ty, fields)
         })
@@ -167,21 +167,20 @@ impl Call {
 
     /// Makes the result of a set-returning function from the rows that `fill` adds.
     pub fn rows(&self, fill: impl FnOnce(&Rows) -> Result<()>) -> Result<Value> {
-        // SAFETY: the server fails unless the caller takes a set, and else makes a store that outlives the call.
         // The expected descriptor also serves a scalar result, as a row of one column.
-        let store = unsafe {
-            pg_sys::InitMaterializedSRF(self.info, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
-            let result = &*self.data().resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            Store::new(result.setResult, result.setDesc)
-        };
+        let call = self.data();
+        sys::InitMaterializedSRF(call, pg_sys::MAT_SRF_USE_EXPECTED_DESC);
+
+        let result = follow!(call.resultinfo).and_then(Ptr::cast::<pg_sys::ReturnSetInfo>).expect("a set is wanted");
+        let store = Store::new(follow!(result.setResult), follow!(result.setDesc));
         fill(&Rows(store)).map(|()| Value::Null)
     }
 }
 
 /// The result of a set-returning function. It spills to disk beyond `work_mem`.
-pub struct Rows(Store<'static>);
+pub struct Rows<'a>(Store<'a>);
 
-impl Rows {
+impl Rows<'_> {
     /// Adds a row, with a value for each column that is not dropped.
     pub fn add(&self, row: &[Value]) -> Result<()> {
         session::check_interrupts();

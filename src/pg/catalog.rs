@@ -3,15 +3,15 @@
 //! No SQL runs and no table of a user's is opened, so no role needs to be switched, nothing is
 //! folded, and nobody is waited for.
 
-use std::ffi::CStr;
-use std::ptr::null_mut;
-
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, SnapshotData};
 
 use super::memory::scratch;
-use super::{Oid, attributes, text};
+use super::pointer::Ptr;
+use super::relation::Relation;
+use super::row::Row;
+use super::{Oid, Value, sys, types};
 
-/// A catalog with one of its indexes, whose first column is an OID.
+/// A catalog with a key, which is an OID or a name, and an index that starts with it, or 0.
 #[derive(Clone, Copy)]
 pub struct Lookup {
     catalog: u32,
@@ -21,10 +21,14 @@ pub struct Lookup {
 
 /// `pg_class` by OID.
 pub const CLASS: Lookup = Lookup { catalog: 1259, index: 2662, key: "oid" };
+/// `pg_class` by name.
+pub(super) const CLASSES_NAMED: Lookup = Lookup { catalog: 1259, index: 2663, key: "relname" };
 /// `pg_type` by OID.
 pub const TYPE: Lookup = Lookup { catalog: 1247, index: 2703, key: "oid" };
 /// `pg_proc` by OID.
 pub const FUNCTION: Lookup = Lookup { catalog: 1255, index: 2690, key: "oid" };
+/// `pg_operator` by OID.
+pub const OPERATOR: Lookup = Lookup { catalog: 2617, index: 2688, key: "oid" };
 /// `pg_opclass` by OID.
 pub const OPERATOR_CLASS: Lookup = Lookup { catalog: 2616, index: 2687, key: "oid" };
 /// `pg_constraint` by OID.
@@ -37,6 +41,10 @@ pub const COLUMNS_OF: Lookup = Lookup { catalog: 1249, index: 2659, key: "attrel
 pub const DEFAULTS_OF: Lookup = Lookup { catalog: 2604, index: 2656, key: "adrelid" };
 /// `pg_index` by table.
 pub const INDEXES_OF: Lookup = Lookup { catalog: 2610, index: 2678, key: "indrelid" };
+/// `pg_trigger` by OID.
+pub(super) const TRIGGER: Lookup = Lookup { catalog: 2620, index: 2702, key: "oid" };
+/// `pg_trigger` by function.
+pub(super) const TRIGGERS_CALLING: Lookup = Lookup { catalog: 2620, index: 0, key: "tgfoid" };
 /// `pg_trigger` by table.
 pub const TRIGGERS_OF: Lookup = Lookup { catalog: 2620, index: 2701, key: "tgrelid" };
 /// `pg_inherits` by parent.
@@ -93,42 +101,46 @@ impl Lookup {
 
     /// The named columns of each row with this key.
     pub fn rows<const N: usize>(self, key: Oid, columns: [&str; N]) -> Vec<[Field; N]> {
-        let lock = pg_sys::AccessShareLock as i32;
+        let mut positions = None;
+        let mut rows = Vec::new();
 
-        // SAFETY: The catalog and its index exist in every supported server, and the key column is an
-        // OID. Each tuple is read before the scan moves on. An error's abort ends the scan.
+        self.scan(&Value::from_oid(key), None, |row| {
+            let positions = positions.get_or_insert_with(|| columns.map(|name| row.ty.position(name)));
+            let text = |value: Value| Some(types::output(value.type_oid()?, &value));
+            rows.push(positions.map(|index| Field(index.map(|index| row.value(index)).and_then(text))));
+        });
+        rows
+    }
+
+    /// Visits each row with this key, as a snapshot shows it or else as it is now.
+    pub(super) fn scan(self, key: &Value, snapshot: Option<Ptr<SnapshotData>>, mut visit: impl FnMut(Row)) {
+        let catalog = Relation::existing(self.catalog.into());
+        let position = catalog.columns().position(self.key).expect("a catalog has its key");
+        let (equality, key) = match catalog.columns().attributes[position].atttypid {
+            pg_sys::NAMEOID => (pg_sys::F_NAMEEQ, key.datum_as(pg_sys::NAMEOID)),
+            _ => (pg_sys::F_OIDEQ, key.datum_as(types::OID)),
+        };
+
+        let snapshot = snapshot.map_or(std::ptr::null_mut(), Ptr::raw);
+        let (mut search, equal) = (pg_sys::ScanKeyData::default(), pg_sys::BTEqualStrategyNumber as u16);
+
+        // SAFETY: the key is of its column's type, and each row is read before the scan moves on. An abort ends the scan.
         scratch(|| unsafe {
-            let catalog = pg_sys::table_open(self.catalog.into(), lock);
-            let desc = (*catalog).rd_att;
-            let all = attributes(desc);
-            let position = |name: &str| {
-                all.iter().position(|own| CStr::from_ptr(own.attname.data.as_ptr()).to_bytes() == name.as_bytes())
-            };
-            let positions = columns.map(position);
-
-            let mut search = pg_sys::ScanKeyData::default();
-            let key_number = position(self.key).unwrap_or_default() as i16 + 1;
-            let equal = pg_sys::BTEqualStrategyNumber as u16;
-            pg_sys::ScanKeyInit(&mut search, key_number, equal, pg_sys::F_OIDEQ.into(), key.into());
-            let scan = pg_sys::systable_beginscan(catalog, self.index.into(), true, null_mut(), 1, &mut search);
-
-            let mut datums = vec![pg_sys::Datum::null(); all.len()];
-            let mut nulls = vec![false; all.len()];
-            let mut rows = Vec::new();
-            while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-                pg_sys::heap_deform_tuple(tuple, desc, datums.as_mut_ptr(), nulls.as_mut_ptr());
-                rows.push(positions.map(|at| {
-                    let Some(at) = at.filter(|&at| !nulls[at]) else { return Field(None) };
-                    let (mut output, mut is_varlena) = (Oid::INVALID, false);
-                    pg_sys::getTypeOutputInfo(all[at].atttypid, &mut output, &mut is_varlena);
-                    Field(text::from_c(pg_sys::OidOutputFunctionCall(output, datums[at])))
-                }));
+            pg_sys::ScanKeyInit(&mut search, position as i16 + 1, equal, equality.into(), key);
+            let scan = pg_sys::systable_beginscan(
+                catalog.data().raw(),
+                self.index.into(),
+                self.index != 0,
+                snapshot,
+                1,
+                &mut search,
+            );
+            while !pg_sys::systable_getnext(scan).is_null() {
+                visit(Row::new(Ptr::new((*scan).slot).expect("a scan has a slot")));
             }
-
             pg_sys::systable_endscan(scan);
-            pg_sys::table_close(catalog, lock);
-            rows
-        })
+        });
+        catalog.release();
     }
 }
 
@@ -136,7 +148,5 @@ impl Lookup {
 pub fn equality_of(class: Oid) -> Oid {
     let [family, input] = OPERATOR_CLASS.row(class, ["opcfamily", "opcintype"]).unwrap_or_default();
     let equal = pg_sys::BTEqualStrategyNumber as i16;
-
-    // SAFETY: It only searches a cache, and gives the invalid OID if nothing is there.
-    unsafe { pg_sys::get_opfamily_member(family.oid(), input.oid(), input.oid(), equal) }
+    sys::get_opfamily_member(family.oid(), input.oid(), input.oid(), equal)
 }

@@ -7,7 +7,9 @@ use std::cell::Cell;
 use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, MemoryContextData};
+
+use super::pointer::Ptr;
 
 static ALLOCATED: AtomicUsize = AtomicUsize::new(0);
 
@@ -56,7 +58,7 @@ pub fn allocated() -> usize {
 
 /// A memory context that is deleted with this value.
 pub struct Context {
-    pub(super) raw: pg_sys::MemoryContext,
+    data: Ptr<'static, MemoryContextData>,
 }
 
 impl Context {
@@ -66,34 +68,38 @@ impl Context {
         let largest = pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize;
 
         // SAFETY: the parent and the name last as long as the process.
-        let raw = unsafe {
-            pg_sys::AllocSetContextCreateInternal(pg_sys::TopMemoryContext, c"pg_aic".as_ptr(), 0, first, largest)
+        let data = unsafe {
+            Ptr::new(pg_sys::AllocSetContextCreateInternal(
+                pg_sys::TopMemoryContext,
+                c"pg_aic".as_ptr(),
+                0,
+                first,
+                largest,
+            ))
         };
-        Self { raw }
+        Self { data: data.expect("a context is made or fails") }
+    }
+
+    pub(super) fn data(&self) -> Ptr<'_, MemoryContextData> {
+        self.data
     }
 
     pub fn lasting() -> Self {
         Self::new()
     }
 
-    pub(super) fn for_call() -> Self {
-        Self::new()
-    }
-
     /// Runs `work` with the server allocating here.
     #[inline]
     pub(super) fn run<T>(&self, work: impl FnOnce() -> T) -> T {
-        within(self.raw, work)
+        within(self.data(), work)
     }
 
     /// Frees all that was allocated here.
     #[inline]
     pub(super) fn reset(&mut self) {
-        // SAFETY: the context exists, and nothing borrows from it.
-        unsafe {
-            if !(*self.raw).isReset || !(*self.raw).firstchild.is_null() {
-                pg_sys::MemoryContextReset(self.raw);
-            }
+        if !self.data.isReset || !self.data.firstchild.is_null() {
+            // SAFETY: the context exists, and nothing borrows from it.
+            unsafe { pg_sys::MemoryContextReset(self.data.raw()) }
         }
     }
 }
@@ -103,8 +109,8 @@ impl Drop for Context {
         // SAFETY: this value owns the context. After an error the abort may still read it, so the abort deletes it.
         unsafe {
             match std::thread::panicking() && !pg_sys::CurTransactionContext.is_null() {
-                true => pg_sys::MemoryContextSetParent(self.raw, pg_sys::CurTransactionContext),
-                false => pg_sys::MemoryContextDelete(self.raw),
+                true => pg_sys::MemoryContextSetParent(self.data.raw(), pg_sys::CurTransactionContext),
+                false => pg_sys::MemoryContextDelete(self.data.raw()),
             }
         }
     }
@@ -117,8 +123,9 @@ fn switch_to(context: pg_sys::MemoryContext) -> pg_sys::MemoryContext {
     unsafe { (&raw mut pg_sys::CurrentMemoryContext).replace(context) }
 }
 
+/// Runs `work` with the server allocating in `context`.
 #[inline]
-pub(super) fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+pub(super) fn within<T>(context: Ptr<MemoryContextData>, work: impl FnOnce() -> T) -> T {
     struct Restore(pg_sys::MemoryContext);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -126,7 +133,7 @@ pub(super) fn within<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T
         }
     }
 
-    let _restore = Restore(switch_to(context));
+    let _restore = Restore(switch_to(context.raw()));
     work()
 }
 

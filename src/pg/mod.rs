@@ -18,10 +18,13 @@ pub mod lock;
 pub mod logic;
 pub mod memory;
 pub mod names;
+mod node;
 pub mod parse;
 mod place;
+mod pointer;
 pub mod procedure;
 pub mod query;
+mod relation;
 pub mod report;
 mod row;
 pub mod runtime;
@@ -37,8 +40,9 @@ pub mod versions;
 pub mod writes;
 
 pub use pgrx::pg_sys::Oid;
+pub use place::Place;
 pub use types::Type;
-pub use value::{Place, Value};
+pub use value::Value;
 
 use pgrx::pg_sys;
 
@@ -59,11 +63,6 @@ unsafe fn list_cells<'a>(list: *mut pg_sys::List) -> &'a [pg_sys::ListCell] {
     }
 }
 
-/// The attributes of a row type, dropped ones included.
-unsafe fn attributes<'a>(desc: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
-    unsafe { row::RowType::new(desc).attributes }
-}
-
 /// A zeroed node in the current memory context.
 unsafe fn new_node<T>(tag: pg_sys::NodeTag) -> *mut T {
     unsafe {
@@ -82,22 +81,7 @@ fn unless_failing(release: impl FnOnce()) {
 
 /// Visits every node of an analysed expression or, with `raw`, of one that is only parsed.
 unsafe fn walk(node: *mut pg_sys::Node, raw: bool, visit: &mut dyn FnMut(*mut pg_sys::Node)) {
-    struct Walk<'a>(bool, &'a mut dyn FnMut(*mut pg_sys::Node));
-    unsafe extern "C-unwind" fn step(node: *mut pg_sys::Node, walk: *mut std::ffi::c_void) -> bool {
-        !node.is_null()
-            && unsafe {
-                report::boundary(|| {
-                    let Walk(raw, visit) = &mut *walk.cast::<Walk>();
-                    session::check_interrupts();
-                    visit(node);
-                    Ok(match raw {
-                        true if (*node).type_ == pg_sys::NodeTag::T_SubLink => false,
-                        true => pg_sys::raw_expression_tree_walker(node, Some(step), walk),
-                        false => pg_sys::expression_tree_walker(node, Some(step), walk),
-                    })
-                })
-            }
-    }
-    let mut walk = Walk(raw, visit);
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| step(node, (&raw mut walk).cast())) };
+    let stage = if raw { node::Stage::Parsed } else { node::Stage::Analysed };
+    let root = unsafe { pointer::Ptr::new(node) };
+    root.into_iter().flat_map(|root| node::descendants(root, stage)).for_each(|node| visit(node.raw()));
 }

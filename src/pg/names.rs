@@ -3,7 +3,7 @@
 use pgrx::pg_sys;
 
 use super::memory::scratch;
-use super::{Oid, sys, text};
+use super::{Oid, catalog, sys, text};
 
 /// A schema-qualified name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -119,14 +119,8 @@ pub fn row_type(table: Oid) -> Oid {
 
 /// An operator as SQL names it under any search path.
 pub fn operator(operator: Oid) -> String {
-    let (mut names, mut arguments) = (std::ptr::null_mut(), std::ptr::null_mut());
-
-    // SAFETY: the server fails, or lists the schema and the name as C strings.
-    let parts: Vec<String> = scratch(|| unsafe {
-        pg_sys::format_operator_parts(operator, &mut names, &mut arguments, false);
-        super::list_items(names).into_iter().filter_map(|part| text::from_c(part)).collect()
-    });
-    format!("OPERATOR({}.{})", quote(&parts[0]), parts[1])
+    let [schema, name] = catalog::OPERATOR.row(operator, ["oprnamespace", "oprname"]).unwrap_or_default();
+    format!("OPERATOR({}.{})", quote(&sys::get_namespace_name(schema.oid()).unwrap_or_default()), name.text())
 }
 
 /// `None` if the table has no such column.

@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys;
 
 use super::call::Call;
-use super::report::Report;
-use super::{memory, session, unless_failing};
-use crate::error::{Error, Result};
+use super::pointer::Ptr;
+use super::{memory, session, sys, unless_failing};
+use crate::error::{Error, Report, Result};
 
 /// The right to end transactions, until it is dropped.
 pub struct Transactions(());
@@ -15,15 +15,8 @@ pub struct Transactions(());
 impl Transactions {
     /// Fails unless the procedure was called where it can commit.
     pub fn of(call: &Call, name: &str) -> Result<Self> {
-        // SAFETY: The context of a call is null or a node, and its tag tells its type.
-        let may_commit = unsafe {
-            let context = (*call.info).context;
-            !context.is_null()
-                && (*context).type_ == NodeTag::T_CallContext
-                && !(*context.cast::<pg_sys::CallContext>()).atomic
-                && !pg_sys::IsSubTransaction()
-        };
-        if !may_commit {
+        let is_atomic = call.context::<pg_sys::CallContext>().is_none_or(|context| context.atomic);
+        if is_atomic || sys::IsSubTransaction() {
             let report = Report::new("2D000", format!("{name} cannot run inside a transaction block"));
             let error = Error::Reported(Box::new(report));
             return Err(error.hint("It commits after each batch. Send the CALL alone, with autocommit on."));
@@ -45,8 +38,8 @@ impl Transactions {
 
     /// Runs `work` under a snapshot, and commits unless it fails.
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        // SAFETY: A backend has one thread.
-        let context = unsafe { pg_sys::CurTransactionContext };
+        // SAFETY: It lasts until the commit below.
+        let context = unsafe { Ptr::new(pg_sys::CurTransactionContext) }.expect("a transaction is running");
         let result = memory::within(context, || {
             let _snapshot = session::Snapshot::latest();
             work()

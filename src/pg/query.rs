@@ -10,6 +10,7 @@ use pgrx::pg_sys;
 use smallvec::SmallVec;
 
 pub use super::batch::Batch;
+use super::pointer::Ptr;
 use super::row::{Row, RowType};
 use super::{Oid, Type, Value, report, text};
 use crate::error::{Error, Result};
@@ -244,7 +245,8 @@ impl<'a> Receiver<'a> {
         if fits { Ok(()) } else { Err(Error::TableChanged) }
     }
 
-    fn receive(&mut self, row: Row) -> Result<bool> {
+    fn receive(&mut self, row: Option<Row>) -> Result<bool> {
+        let row = row.expect("the executor sends a row");
         for (index, value) in self.row.iter_mut().enumerate().rev() {
             *value = row.value(index);
         }
@@ -254,12 +256,12 @@ impl<'a> Receiver<'a> {
 
 unsafe extern "C-unwind" fn start(receiver: *mut pg_sys::DestReceiver, _: i32, desc: pg_sys::TupleDesc) {
     // SAFETY: the executor calls this with our receiver and the result's descriptor.
-    unsafe { report::boundary(|| (*receiver.cast::<Receiver>()).start(RowType::new(desc))) }
+    unsafe { report::boundary(|| (*receiver.cast::<Receiver>()).start(RowType::new(Ptr::new(desc)))) }
 }
 
 unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, receiver: *mut pg_sys::DestReceiver) -> bool {
     // SAFETY: the executor calls this with our receiver and a slot that it leaves alone meanwhile.
-    unsafe { report::boundary(|| (*receiver.cast::<Receiver>()).receive(Row::new(slot))) }
+    unsafe { report::boundary(|| (*receiver.cast::<Receiver>()).receive(Ptr::new(slot).map(Row::new))) }
 }
 
 extern "C-unwind" fn nothing(_: *mut pg_sys::DestReceiver) {}

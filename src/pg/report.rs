@@ -45,7 +45,7 @@ thread_local! {
 
 /// Sets aside the memory for copying errors. Called once.
 pub(super) fn prepare() {
-    COPIES.set(ManuallyDrop::new(Context::new()).raw);
+    COPIES.set(ManuallyDrop::new(Context::new()).data().raw());
 }
 
 impl Report {

@@ -1,44 +1,64 @@
 //! Runs expressions, and the types' own equality, order and hashing, within one call.
+//!
+//! Each value is checked against the type that the expression or the function takes.
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::hash::BuildHasher;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, ExprContext, ExprState, FmgrInfo};
 use rustc_hash::{FxBuildHasher, FxHashMap};
+use smallvec::SmallVec;
 
 use super::expr::{Expr, Slot};
 use super::memory::{Context, scratch, within};
+use super::pointer::{Ptr, follow};
+use super::sys::{self, Out};
 use super::tree::Risk;
-use super::{Oid, Type, Value, report, unless_failing};
+use super::{Oid, Type, Value, query, report, unless_failing};
 use crate::error::Result;
 
 /// A function of the server with the collation to call it under, or plain integer work.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub struct Method {
     pub(super) function: Oid,
     pub(super) collation: Oid,
+    /// The types that its operator class gives it, which need not be those that it is declared with.
+    pub(super) takes: [Oid; 2],
 }
 
+impl PartialEq for Method {
+    fn eq(&self, other: &Self) -> bool {
+        self.function == other.function && self.collation == other.collation
+    }
+}
+
+impl Eq for Method {}
+
 impl Method {
-    pub(super) const INTEGER: Self = Self { function: Oid::INVALID, collation: Oid::INVALID };
+    pub(super) const INTEGER: Self = Self { function: Oid::INVALID, collation: Oid::INVALID, takes: [Oid::INVALID; 2] };
 
     fn of(ty: &Type, function: Oid) -> Option<Self> {
         match ty.is_integer() {
             true => Some(Self::INTEGER),
-            false => (function != Oid::INVALID).then_some(Self { function, collation: ty.collation }),
+            false => {
+                (function != Oid::INVALID).then_some(Self { function, collation: ty.collation, takes: [ty.base; 2] })
+            }
         }
     }
 
+    /// The type's own `=`.
     pub fn equality(ty: &Type) -> Option<Self> {
         Self::of(ty, ty.operators().equal_function)
     }
 
+    /// The order of the type's B-trees.
     pub fn order(ty: &Type) -> Option<Self> {
         Self::of(ty, ty.operators().compare_function)
     }
 
+    /// The hash that agrees with the type's own `=`.
     pub fn hashing(ty: &Type) -> Option<Self> {
         Self::of(ty, ty.operators().hash_function)
     }
@@ -46,47 +66,68 @@ impl Method {
     /// Hashes for the two sides of an operator, which agree wherever it is true.
     pub fn hashings(operator: Oid, collation: Oid, left: &Type, right: &Type) -> Option<[Self; 2]> {
         let (mut first, mut second) = (Oid::INVALID, Oid::INVALID);
-        let hashable = unsafe {
-            pg_sys::op_hashjoinable(operator, left.base)
-                && pg_sys::get_op_hash_functions(operator, &mut first, &mut second)
-        };
+        let hashable = sys::op_hashjoinable(operator, left.base)
+            && sys::get_op_hash_functions(operator, Out(&mut first), Out(&mut second));
+
         let integers = left.is_integer() && right.is_integer() && operator.to_u32() < pg_sys::FirstNormalObjectId;
-        hashable.then(|| {
-            [first, second].map(|function| if integers { Self::INTEGER } else { Self { function, collation } })
-        })
+        let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+        sys::op_input_types(operator, Out(&mut left), Out(&mut right));
+        let method =
+            |(function, ty)| if integers { Self::INTEGER } else { Self { function, collation, takes: [ty; 2] } };
+        hashable.then(|| [(first, left), (second, right)].map(method))
     }
 }
 
 /// Whether an operator is the equality of a type's default operator class, perhaps against another type.
 pub fn is_equality_of(operator: Oid, ty: &Type) -> bool {
-    // SAFETY: Both only search caches, and a type's entry is never freed.
-    unsafe {
-        let family = (*pg_sys::lookup_type_cache(ty.base, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32)).btree_opf;
-        pg_sys::get_op_opfamily_strategy(operator, family) == pg_sys::BTEqualStrategyNumber as i32
+    sys::get_op_opfamily_strategy(operator, ty.operators().family) == pg_sys::BTEqualStrategyNumber as i32
+}
+
+/// The memory of a [`Runtime`], in which all its pointers live.
+struct Parts {
+    executor: Ptr<'static, ExprContext>,
+    context: Context,
+}
+
+impl Drop for Parts {
+    fn drop(&mut self) {
+        // SAFETY: It is this value's own, and the functions that it shuts down still have their memory.
+        unless_failing(|| unsafe { pg_sys::FreeExprContext(self.executor.raw(), true) });
     }
 }
 
-struct Prepared {
-    state: *mut pg_sys::ExprState,
-    parameters: pg_sys::ParamListInfo,
-}
-
-/// It must not outlive the expressions that it has run.
+/// Keeps what it has prepared until it is dropped, which must be within the transaction.
 #[derive(Default)]
 pub struct Runtime {
     /// Made at the first use, since most commits need none.
-    parts: std::cell::OnceCell<(Context, *mut pg_sys::ExprContext)>,
-    expressions: RefCell<FxHashMap<*mut pg_sys::Node, Prepared>>,
-    functions: RefCell<FxHashMap<Oid, *mut pg_sys::FmgrInfo>>,
+    parts: std::cell::OnceCell<Parts>,
+    /// By the address of the tree, which the copy of the expression keeps in use.
+    expressions: RefCell<FxHashMap<usize, (Ptr<'static, ExprState>, Expr)>>,
+    functions: RefCell<FxHashMap<Oid, Ptr<'static, FmgrInfo>>>,
 }
 
 impl Runtime {
-    fn parts(&self) -> &(Context, *mut pg_sys::ExprContext) {
+    fn parts(&self) -> &Parts {
         self.parts.get_or_init(|| {
-            let context = Context::for_call();
-            let executor = context.run(|| unsafe { pg_sys::CreateStandaloneExprContext() });
-            (context, executor)
+            let context = Context::new();
+            // SAFETY: It is made in the context that is kept with it.
+            let executor = context.run(|| unsafe { Ptr::new(pg_sys::CreateStandaloneExprContext()) });
+            Parts { executor: executor.expect("an executor is made or fails"), context }
         })
+    }
+
+    fn state(&self, expr: &Expr) -> Ptr<'_, ExprState> {
+        let key = expr.node.addr();
+        if let Some((state, _)) = self.expressions.borrow().get(&key) {
+            return *state;
+        }
+
+        let planned = expr.planned();
+        // SAFETY: The tree is planned and has no subquery, and it is kept as long as the state.
+        let state = self.parts().context.run(|| unsafe { Ptr::new(pg_sys::ExecInitExpr(planned, null_mut())) });
+        let state = state.expect("an expression has a state");
+        self.expressions.borrow_mut().insert(key, (state, expr.clone()));
+        state
     }
 
     /// Whether a condition is true.
@@ -98,40 +139,26 @@ impl Runtime {
         }
     }
 
+    /// The value of an expression, given those of its columns.
     pub fn evaluate<'v>(&self, expr: &Expr, value: impl Fn(Slot) -> &'v Value) -> Value {
         if let Some(slot) = expr.column {
             return value(slot).clone();
         }
-        let (context, executor) = self.parts();
-        let mut expressions = self.expressions.borrow_mut();
-        let prepared = expressions.entry(expr.node).or_insert_with(|| {
-            let planned = expr.planned();
-            context.run(|| unsafe {
-                Prepared {
-                    state: pg_sys::ExecInitExpr(planned, null_mut()),
-                    parameters: pg_sys::makeParamList(expr.inputs.len() as i32),
-                }
-            })
-        });
-        unsafe {
-            let parameters = (*prepared.parameters).params.as_mut_slice(expr.inputs.len());
-            for (parameter, (slot, ty)) in parameters.iter_mut().zip(&expr.inputs) {
-                let value = value(*slot);
-                *parameter =
-                    pg_sys::ParamExternData { value: value.datum(), isnull: value.is_null(), pflags: 0, ptype: ty.oid };
-            }
-            (**executor).ecxt_param_list_info = prepared.parameters;
-            let memory = (**executor).ecxt_per_tuple_memory;
-            let result = within(memory, || {
-                let mut null = false;
-                let datum = pg_sys::ExecEvalExpr(prepared.state, *executor, &mut null);
-                Value::of(datum, null, &expr.ty)
-            });
-            if !(*memory).isReset {
-                pg_sys::MemoryContextReset(memory);
-            }
+
+        let (state, executor) = (self.state(expr), self.parts().executor);
+        let memory = follow!(executor.ecxt_per_tuple_memory).expect("an executor has memory");
+        let inputs: SmallVec<[_; 8]> = expr.inputs.iter().map(|(slot, ty)| (ty.oid, value(*slot))).collect();
+
+        // SAFETY: The parameters have the types that the tree names, and its result is copied before it is freed.
+        within(memory, || unsafe {
+            (*executor.raw()).ecxt_param_list_info = query::parameters(inputs.iter().copied());
+            let mut null = false;
+            let datum = pg_sys::ExecEvalExpr(state.raw(), executor.raw(), &mut null);
+
+            let result = Value::read(datum, null, expr.ty.oid, expr.ty.length, expr.ty.by_value);
+            pg_sys::MemoryContextReset(memory.raw());
             result
-        }
+        })
     }
 
     /// Like [`Self::evaluate`] in a subtransaction, with `None` where the values themselves raise an error.
@@ -140,12 +167,10 @@ impl Runtime {
             return Ok(Some(self.evaluate(expr, value)));
         }
 
-        // A rollback would free the parts.
-        self.parts();
         let result = report::attempt(|| Ok(self.evaluate(expr, value)));
         if result.is_err() {
             // Its functions may have been left halfway.
-            self.expressions.borrow_mut().remove(&expr.node);
+            self.expressions.borrow_mut().remove(&expr.node.addr());
         }
         match result {
             Err(error) if matches!(&error.state()[..2], "22" | "23" | "P0") => Ok(None),
@@ -153,19 +178,38 @@ impl Runtime {
         }
     }
 
-    pub(super) fn function(&self, function: Oid) -> *mut pg_sys::FmgrInfo {
-        *self.functions.borrow_mut().entry(function).or_insert_with(|| {
-            self.parts().0.run(|| unsafe {
-                let info = pg_sys::palloc0(size_of::<pg_sys::FmgrInfo>()).cast();
-                pg_sys::fmgr_info(function, info);
-                info
-            })
-        })
+    fn function(&self, oid: Oid) -> Ptr<'_, FmgrInfo> {
+        if let Some(&function) = self.functions.borrow().get(&oid) {
+            return function;
+        }
+
+        // SAFETY: The server fills the struct, in the context that is kept with it.
+        let info = self.parts().context.run(|| unsafe {
+            let info = pg_sys::palloc0(size_of::<FmgrInfo>()).cast();
+            pg_sys::fmgr_info(oid, info);
+            Ptr::new(info)
+        });
+
+        let function = info.expect("memory is allocated or fails");
+        self.functions.borrow_mut().insert(oid, function);
+        function
     }
 
-    pub(super) fn call(&self, method: Method, left: Datum, right: Datum) -> usize {
-        let function = self.function(method.function);
-        scratch(|| unsafe { pg_sys::FunctionCall2Coll(function, method.collation, left, right).value() })
+    /// Calls a function of one or two values that are not NULL, and returns its number or flag.
+    fn call(&self, method: Method, first: &Value, second: Option<&Value>) -> usize {
+        let info = self.function(method.function);
+        assert_eq!(info.fn_nargs, 1 + i16::from(second.is_some()), "a method takes its arguments");
+        let first = first.datum_as(method.takes[0]);
+        let second = second.map(|second| second.datum_as(method.takes[1]));
+
+        // SAFETY: The function takes these types, and its result is not followed.
+        let result = scratch(|| unsafe {
+            match second {
+                Some(second) => pg_sys::FunctionCall2Coll(info.raw(), method.collation, first, second),
+                None => pg_sys::FunctionCall1Coll(info.raw(), method.collation, first),
+            }
+        });
+        result.value()
     }
 
     /// SQL's `IS NOT DISTINCT FROM`.
@@ -174,7 +218,7 @@ impl Runtime {
             || (method != Method::INTEGER
                 && !left.is_null()
                 && !right.is_null()
-                && self.call(method, left.datum(), right.datum()) as u8 != 0)
+                && self.call(method, left, Some(right)) as u8 != 0)
     }
 
     /// NULL comes first.
@@ -182,9 +226,9 @@ impl Runtime {
         if left.is_null() || right.is_null() {
             return right.is_null().cmp(&left.is_null());
         }
-        match method {
-            Method::INTEGER => left.int().cmp(&right.int()),
-            _ => (self.call(method, left.datum(), right.datum()) as i32).cmp(&0),
+        match method == Method::INTEGER {
+            true => left.int().cmp(&right.int()),
+            false => (self.call(method, left, Some(right)) as i32).cmp(&0),
         }
     }
 
@@ -205,22 +249,8 @@ impl Runtime {
         let own = match value {
             Value::Null => 0,
             _ if method == Method::INTEGER => value.int().unwrap_or_default() as u64,
-            _ => {
-                let function = self.function(method.function);
-                scratch(|| unsafe {
-                    pg_sys::FunctionCall1Coll(function, method.collation, value.datum()).value() as u32
-                })
-                .into()
-            }
+            _ => (self.call(method, value, None) as u32).into(),
         };
         FxBuildHasher.hash_one((so_far, own))
-    }
-}
-
-impl Drop for Runtime {
-    fn drop(&mut self) {
-        if let Some((_, executor)) = self.parts.get() {
-            unless_failing(|| unsafe { pg_sys::FreeExprContext(*executor, true) });
-        }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, GucAction, GucContext, GucSource};
 
+use super::pointer::Ptr;
 use super::sys::{self, Out};
 use super::{Oid, unless_failing};
 
@@ -97,22 +98,36 @@ impl Snapshot {
     /// Sees all that is committed now and this transaction's own changes, at any isolation level.
     pub fn latest() -> Self {
         sys::CommandCounterIncrement();
-        Self::push(true)
+        // SAFETY: the server's own snapshot, which it copies.
+        unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot()) };
+        Self(())
     }
 
     /// What a statement of the transaction would see.
     pub fn of_transaction() -> Self {
-        Self::push(false)
-    }
-
-    fn push(is_latest: bool) -> Self {
         // SAFETY: the server's own snapshot, which it copies or counts a reference to.
-        unsafe {
-            let snapshot = if is_latest { pg_sys::GetLatestSnapshot() } else { pg_sys::GetTransactionSnapshot() };
-            pg_sys::PushActiveSnapshot(snapshot);
-        }
+        unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot()) };
         Self(())
     }
+
+    /// The active one, to which this transaction's later changes are added.
+    pub(super) fn with_own_changes() -> Self {
+        sys::CommandCounterIncrement();
+        // SAFETY: the copy is this value's own, so its command number may be changed.
+        with_active_snapshot(|active| unsafe {
+            pg_sys::PushCopiedSnapshot(active.raw());
+            pg_sys::UpdateActiveSnapshotCommandId();
+        });
+        Self(())
+    }
+}
+
+/// Lends the active snapshot. It raises an error if there is none.
+#[inline]
+pub(super) fn with_active_snapshot<T>(work: impl FnOnce(Ptr<pg_sys::SnapshotData>) -> T) -> T {
+    // SAFETY: there is one, and only who pushed it pops it, which is outside `work`.
+    let active = sys::ActiveSnapshotSet().then(|| unsafe { Ptr::new(pg_sys::GetActiveSnapshot()) });
+    work(active.flatten().expect("a snapshot is active"))
 }
 
 impl Drop for Snapshot {

@@ -1,16 +1,19 @@
 //! The server's functions and variables that are safe with any arguments.
 //!
-//! A function belongs here if it answers every argument with a result or an error, as a catalog lookup does.
-//! The traits admit numbers and strings only, so no pointer of the server's comes in or goes out.
+//! A function belongs here if it answers every argument with a result or an error, as a catalog lookup does, and
+//! keeps no pointer that it is given. The traits admit only numbers, strings and a [`Ptr`], never a raw pointer.
 
 #![allow(non_snake_case)]
 
 use std::ffi::{CStr, CString, c_char};
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{
+    self, FmgrInfo, FunctionCallInfoBaseData, LOCKTAG, ObjectAddress, SnapshotData, TransactionId, Tuplestorestate,
+};
 
 use super::memory::scratch;
-use super::{Oid, text};
+use super::pointer::Ptr;
+use super::{Oid, node, text};
 
 /// A type without pointers.
 trait Plain: Copy {}
@@ -20,10 +23,15 @@ impl Plain for bool {}
 impl Plain for u8 {}
 impl Plain for i8 {}
 impl Plain for i16 {}
+impl Plain for u16 {}
 impl Plain for i32 {}
 impl Plain for u32 {}
+impl Plain for i64 {}
 impl Plain for u64 {}
 impl Plain for Oid {}
+impl Plain for TransactionId {}
+impl Plain for LOCKTAG {}
+impl Plain for ObjectAddress {}
 
 /// What a function may be given.
 trait Argument {
@@ -33,7 +41,7 @@ trait Argument {
     fn raw(&mut self, room: &mut Option<CString>) -> Self::Raw;
 }
 
-/// A result that the function writes through a pointer.
+/// A value that the function reads or writes through a pointer.
 pub(super) struct Out<'a, T>(pub &'a mut T);
 
 impl<T: Plain> Argument for T {
@@ -49,6 +57,14 @@ impl<T: Plain> Argument for Out<'_, T> {
 
     fn raw(&mut self, _: &mut Option<CString>) -> *mut T {
         self.0
+    }
+}
+
+impl<T> Argument for Ptr<'_, T> {
+    type Raw = *mut T;
+
+    fn raw(&mut self, _: &mut Option<CString>) -> *mut T {
+        Ptr::raw(*self)
     }
 }
 
@@ -102,7 +118,7 @@ impl Returned for Vec<Oid> {
 
     unsafe fn read(raw: *mut pg_sys::List) -> Self {
         // SAFETY: the caller's promise.
-        unsafe { super::list_oids(raw) }
+        node::oids(unsafe { Ptr::new(raw) })
     }
 }
 
@@ -118,7 +134,7 @@ macro_rules! functions {
             // SAFETY: the arguments are numbers, or pointers that outlive the call and the reading of its result.
             // The function takes any such values, and a pointer that it returns is null or valid.
             #[allow(unused_mut)]
-            let mut call = || unsafe { Answer::read(pg_sys::$name($($argument.0.raw(&mut $argument.1)),*)) };
+            let mut call = || unsafe { Answer::read(pg_sys::$name($(Argument::raw(&mut $argument.0, &mut $argument.1)),*)) };
             if Answer::IS_ALLOCATED { scratch(call) } else { call() }
         }
     )*};
@@ -135,8 +151,16 @@ macro_rules! variables {
 }
 
 variables! {
+    static CurrentExtensionObject: Oid;
     static InterruptPending: i32;
     static XactIsoLevel: i32;
+    static MyDatabaseId: Oid;
+    static SessionReplicationRole: i32;
+    static creating_extension: bool;
+    static enable_bitmapscan: bool;
+    static enable_indexonlyscan: bool;
+    static enable_indexscan: bool;
+    static max_locks_per_xact: i32;
     static work_mem: i32;
 }
 
@@ -155,6 +179,10 @@ functions! {
     fn get_element_type(array: Oid) -> Oid;
     fn get_func_rettype(function: Oid) -> Oid;
     fn get_negator(operator: Oid) -> Oid;
+    fn get_op_hash_functions(operator: Oid, left: Out<Oid>, right: Out<Oid>) -> bool;
+    fn get_op_opfamily_strategy(operator: Oid, family: Oid) -> i32;
+    fn get_opfamily_member(family: Oid, left: Oid, right: Oid, strategy: i16) -> Oid;
+    fn get_opfamily_proc(family: Oid, left: Oid, right: Oid, number: i16) -> Oid;
     fn get_opcode(operator: Oid) -> Oid;
     fn get_typ_typrelid(ty: Oid) -> Oid;
     fn get_typcollation(ty: Oid) -> Oid;
@@ -164,6 +192,8 @@ functions! {
     );
     fn get_typlenbyval(ty: Oid, length: Out<i16>, by_value: Out<bool>);
     fn get_typlenbyvalalign(ty: Oid, length: Out<i16>, by_value: Out<bool>, alignment: Out<c_char>);
+    fn op_hashjoinable(operator: Oid, left: Oid) -> bool;
+    fn op_input_types(operator: Oid, left: Out<Oid>, right: Out<Oid>);
     fn type_is_rowtype(ty: Oid) -> bool;
 }
 
@@ -200,6 +230,9 @@ functions! {
     fn has_privs_of_role(role: Oid, other: Oid) -> bool;
     #[cfg(not(feature = "pg15"))]
     fn object_ownercheck(catalog: Oid, object: Oid, role: Oid) -> bool;
+    fn pg_attribute_aclcheck_all(table: Oid, role: Oid, rights: pg_sys::AclMode, how: u32) -> u32;
+    fn pg_attribute_aclcheck_ext(table: Oid, column: i16, role: Oid, rights: pg_sys::AclMode, is_missing: Out<bool>) -> u32;
+    fn pg_class_aclcheck_ext(table: Oid, role: Oid, rights: pg_sys::AclMode, is_missing: Out<bool>) -> u32;
     fn pg_class_aclcheck(table: Oid, role: Oid, rights: pg_sys::AclMode) -> u32;
     #[cfg(feature = "pg15")]
     fn pg_class_ownercheck(table: Oid, role: Oid) -> bool;
@@ -211,14 +244,46 @@ functions! {
 // The transaction and the process.
 functions! {
     fn AcceptInvalidationMessages();
+    fn ActiveSnapshotSet() -> bool;
     fn AfterTriggerPendingOnRel(table: Oid) -> bool;
     fn CacheInvalidateRelcacheByRelid(table: Oid);
     fn CommandCounterIncrement();
+    fn GetCurrentCommandId(is_used: bool) -> u32;
     fn GetCurrentSubTransactionId() -> u32;
     fn GetDatabaseEncoding() -> i32;
+    fn IsSubTransaction() -> bool;
     fn OpenTemporaryFile(outlasts_transaction: bool) -> pg_sys::File;
     fn PrepareTempTablespaces();
     fn PreventCommandIfReadOnly(command: &CStr);
     fn ProcessInterrupts();
+    fn TransactionIdIsCurrentTransactionId(transaction: TransactionId) -> bool;
+    fn XidInMVCCSnapshot(transaction: TransactionId, snapshot: Ptr<SnapshotData>) -> bool;
     fn check_stack_depth();
+}
+
+// Locks. The server checks the mode.
+functions! {
+    fn LockAcquire(tag: Out<LOCKTAG>, mode: i32, for_session: bool, dont_wait: bool) -> u32;
+    fn LockDatabaseObject(catalog: Oid, object: Oid, part: u16, mode: i32);
+    fn LockRelationOid(table: Oid, mode: i32);
+    fn LockRelease(tag: Out<LOCKTAG>, mode: i32, for_session: bool) -> bool;
+    fn UnlockRelationOid(table: Oid, mode: i32);
+}
+
+// Calls from SQL, and running queries.
+functions! {
+    fn ExecFindJunkAttributeInTlist(targets: Ptr<pg_sys::List>, name: &CStr) -> i16;
+    fn InitMaterializedSRF(call: Ptr<FunctionCallInfoBaseData>, flags: u32);
+    fn get_fn_expr_argtype(function: Ptr<FmgrInfo>, index: i32) -> Oid;
+    fn get_fn_expr_rettype(function: Ptr<FmgrInfo>) -> Oid;
+    fn tuplestore_tuple_count(store: Ptr<Tuplestorestate>) -> i64;
+}
+
+// Schema changes.
+functions! {
+    fn AlterTableGetLockLevel(steps: Ptr<pg_sys::List>) -> i32;
+    fn get_extension_oid(name: &CStr, missing_ok: bool) -> Oid;
+    fn get_rolespec_oid(role: Ptr<pg_sys::RoleSpec>, missing_ok: bool) -> Oid;
+    fn performDeletion(object: Out<ObjectAddress>, behavior: u32, flags: i32);
+    fn recordDependencyOn(depender: Out<ObjectAddress>, referenced: Out<ObjectAddress>, kind: u32);
 }

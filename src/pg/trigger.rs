@@ -1,54 +1,47 @@
 //! Triggers: what a statement changed, and queueing the check for the commit.
 
-use std::marker::PhantomData;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, NodeTag, RelationData, TriggerData, TupleTableSlot, Tuplestorestate};
 
 use super::call::Call;
-use super::index::Heap;
 use super::memory::scratch;
-use super::row::{self, Row, RowType};
-use super::{Oid, Value, new_node, sys, text, unless_failing};
+use super::pointer::{self, Ptr, follow};
+use super::relation::{Heap, Seen};
+use super::row::{Row, RowType};
+use super::{Oid, Place, Value, new_node, sys, unless_failing};
 use crate::error::{Error, Result};
 
 /// One firing of a trigger.
 pub struct Firing<'a> {
-    data: &'a pg_sys::TriggerData,
-    table: Oid,
-    columns: RowType<'a>,
-    argument: Option<String>,
-    /// The rows in its transition tables.
-    rows: i64,
+    data: Ptr<'a, TriggerData>,
+    table: Ptr<'a, RelationData>,
 }
 
 impl<'a> Firing<'a> {
     /// Fails unless the call is that of a trigger.
     pub fn of(call: &'a Call) -> Result<Self> {
-        // SAFETY: a node has the type that its tag says, and all that a trigger is given lasts for its call.
-        unsafe {
-            let context = (*call.info).context;
-            if context.is_null() || (*context).type_ != NodeTag::T_TriggerData {
-                return Err(Error::Unsupported("this function can only run as a trigger".into()));
-            }
-
-            let data = &*context.cast::<pg_sys::TriggerData>();
-            let (table, trigger) = (&*data.tg_relation, &*data.tg_trigger);
-            let argument = if trigger.tgnargs > 0 { text::from_c(*trigger.tgargs) } else { None };
-            let stores = [data.tg_oldtable, data.tg_newtable].into_iter().filter(|store| !store.is_null());
-            let rows = stores.map(|store| pg_sys::tuplestore_tuple_count(store)).sum();
-            Ok(Self { data, table: table.rd_id, columns: RowType::new(table.rd_att), argument, rows })
-        }
+        let firing =
+            call.context::<TriggerData>().and_then(|data| Some(Self { data, table: follow!(data.tg_relation)? }));
+        firing.ok_or_else(|| Error::Unsupported("this function can only run as a trigger".into()))
     }
 
     /// The table that the trigger is on.
     pub fn table(&self) -> Oid {
-        self.table
+        self.table.rd_id
     }
 
     /// The trigger's first argument.
     pub fn argument(&self) -> Option<String> {
-        self.argument.clone()
+        let data = self.data;
+        let trigger = follow!(data.tg_trigger).filter(|trigger| trigger.tgnargs > 0)?;
+        pointer::string(pointer::first(follow!(trigger.tgargs)))
+    }
+
+    /// The transition tables of old and of new rows.
+    fn stores(&self) -> [Option<Ptr<'a, Tuplestorestate>>; 2] {
+        let data = self.data;
+        [follow!(data.tg_oldtable), follow!(data.tg_newtable)]
     }
 
     /// Whether it fires before the statement.
@@ -63,44 +56,45 @@ impl<'a> Firing<'a> {
 
     /// Whether the statement changed no row.
     pub fn is_empty(&self) -> bool {
-        !self.is_truncate() && self.rows == 0
+        !self.is_truncate() && self.stores().into_iter().flatten().all(|store| sys::tuplestore_tuple_count(store) == 0)
     }
 
     /// Where the table has the column with this name and type.
     pub fn position(&self, name: &str, ty: Oid) -> Option<usize> {
-        let name = text::encode(name);
-        self.columns.attributes.iter().position(|column| column.atttypid == ty && *row::name_of(column) == *name)
+        let columns = RowType::of_relation(self.table);
+        columns.position(name).filter(|&index| columns.attributes[index].atttypid == ty)
     }
 
     /// The rows that the statement deleted, or updated as they were.
     pub fn old_rows(&self) -> Option<Transition<'a>> {
-        self.transition(self.data.tg_oldtable)
+        self.transition(self.stores()[0]?)
     }
 
     /// The rows that the statement inserted, or updated as they are.
     pub fn new_rows(&self) -> Option<Transition<'a>> {
-        self.transition(self.data.tg_newtable)
+        self.transition(self.stores()[1]?)
     }
 
-    fn transition(&self, store: *mut pg_sys::Tuplestorestate) -> Option<Transition<'a>> {
-        // SAFETY: a transition table holds rows of the trigger's table. The executor reads one in the same way.
-        (!store.is_null()).then(|| unsafe {
-            let pointer = pg_sys::tuplestore_alloc_read_pointer(store, pg_sys::EXEC_FLAG_REWIND as i32);
-            pg_sys::tuplestore_select_read_pointer(store, pointer);
-            pg_sys::tuplestore_rescan(store);
+    fn transition(&self, store: Ptr<'a, Tuplestorestate>) -> Option<Transition<'a>> {
+        let desc = RowType::of_relation(self.table).raw();
 
-            let slot = pg_sys::MakeSingleTupleTableSlot(self.columns.raw(), &raw const pg_sys::TTSOpsMinimalTuple);
-            Transition { store, pointer, slot, firing: PhantomData }
-        })
+        // SAFETY: a transition table holds rows of the trigger's table. The executor reads one in the same way.
+        unsafe {
+            let pointer = pg_sys::tuplestore_alloc_read_pointer(store.raw(), pg_sys::EXEC_FLAG_REWIND as i32);
+            pg_sys::tuplestore_select_read_pointer(store.raw(), pointer);
+            pg_sys::tuplestore_rescan(store.raw());
+
+            let slot = Ptr::new(pg_sys::MakeSingleTupleTableSlot(desc, &raw const pg_sys::TTSOpsMinimalTuple))?;
+            Some(Transition { store, pointer, slot })
+        }
     }
 }
 
 /// Reads a transition table, and leaves other readers where they are.
 pub struct Transition<'a> {
-    store: *mut pg_sys::Tuplestorestate,
+    store: Ptr<'a, Tuplestorestate>,
     pointer: i32,
-    slot: *mut pg_sys::TupleTableSlot,
-    firing: PhantomData<&'a Call>,
+    slot: Ptr<'a, TupleTableSlot>,
 }
 
 impl Transition<'_> {
@@ -108,8 +102,8 @@ impl Transition<'_> {
     pub fn read(&mut self, positions: &[Option<usize>], row: &mut Vec<Value>) -> bool {
         // SAFETY: the read pointer and the slot are ours, and the row is copied before the store is used again.
         let found = unsafe {
-            pg_sys::tuplestore_select_read_pointer(self.store, self.pointer);
-            pg_sys::tuplestore_gettupleslot(self.store, true, false, self.slot).then(|| Row::new(self.slot))
+            pg_sys::tuplestore_select_read_pointer(self.store.raw(), self.pointer);
+            pg_sys::tuplestore_gettupleslot(self.store.raw(), true, false, self.slot.raw()).then(|| Row::new(self.slot))
         };
 
         row.clear();
@@ -123,7 +117,7 @@ impl Transition<'_> {
 impl Drop for Transition<'_> {
     fn drop(&mut self) {
         // SAFETY: the slot is ours.
-        unless_failing(|| unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.slot) });
+        unless_failing(|| unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.slot.raw()) });
     }
 }
 
@@ -131,25 +125,26 @@ impl Drop for Transition<'_> {
 pub fn queue(table: Oid) -> Result<()> {
     let heap = Heap::open(table, [])?;
 
-    // SAFETY: these are the steps of `ExecSimpleRelationInsert` around the insertion, on an open table.
+    // The row is never changed, so no snapshot is needed to read it.
+    if !heap.fetch_version(Place { table: table.to_u32(), block: 0, offset: 1 }, Seen::Ever) {
+        return Err(Error::Stale("the table aic_private.commit_hook has lost its row".into()));
+    }
+
+    // SAFETY: these are the steps of `ExecSimpleRelationInsert` around the insertion, with a row of an open table.
     heap.context.run(|| unsafe {
-        // The row is never changed, so no snapshot is needed to read it.
-        let first = pg_sys::ItemPointerData { ip_blkid: Default::default(), ip_posid: 1 };
-        let any = &raw mut pg_sys::SnapshotAnyData;
-        if !pg_sys::table_tuple_fetch_row_version(heap.relation, &mut { first }, any, heap.slot) {
-            return Err(Error::Stale("the table aic_private.commit_hook has lost its row".into()));
-        }
         let executor = pg_sys::CreateExecutorState();
         let target = new_node::<pg_sys::ResultRelInfo>(NodeTag::T_ResultRelInfo);
-        pg_sys::InitResultRelInfo(target, heap.relation, 0, null_mut(), 0);
+        pg_sys::InitResultRelInfo(target, heap.relation.data().raw(), 0, null_mut(), 0);
+
         pg_sys::AfterTriggerBeginQuery();
-        pg_sys::ExecARInsertTriggers(executor, target, heap.slot, null_mut(), null_mut());
+        pg_sys::ExecARInsertTriggers(executor, target, heap.slot().raw(), null_mut(), null_mut());
         pg_sys::AfterTriggerEndQuery(executor);
+
         pg_sys::ExecCloseResultRelations(executor);
         pg_sys::ExecResetTupleTable((*executor).es_tupleTable, false);
         pg_sys::FreeExecutorState(executor);
-        Ok(())
-    })
+    });
+    Ok(())
 }
 
 /// How many triggers are running, one inside the other.

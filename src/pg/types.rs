@@ -47,6 +47,8 @@ pub struct Operators {
     pub(super) equal_function: Oid,
     pub(super) compare_function: Oid,
     pub(super) hash_function: Oid,
+    /// That of its B-trees.
+    pub(super) family: Oid,
 }
 
 impl Type {
@@ -76,6 +78,7 @@ impl Type {
             equal_function: sys::get_opcode(entry.eq_opr),
             compare_function: entry.cmp_proc,
             hash_function: entry.hash_proc,
+            family: entry.btree_opf,
         }
     }
 
@@ -92,9 +95,9 @@ impl Type {
     /// Whether equal values have equal bytes.
     pub fn has_binary_equality(&self) -> bool {
         let is_text = [TEXT, pg_sys::VARCHAROID].contains(&self.base) && self.collation != InvalidOid;
-        let plain = [pg_sys::UUIDOID, pg_sys::BYTEAOID, BOOL].contains(&self.base)
+        let is_plain = [pg_sys::UUIDOID, pg_sys::BYTEAOID, BOOL].contains(&self.base)
             || matches!(self.shape(), Shape::Integer | Shape::DateTime);
-        plain || (is_text && sys::get_collation_isdeterministic(self.collation))
+        is_plain || (is_text && sys::get_collation_isdeterministic(self.collation))
     }
 
     /// Whether it is `smallint`, `integer` or `bigint`.
@@ -144,12 +147,7 @@ impl Type {
 
     /// The text of a value that is not NULL.
     pub fn output(&self, value: &Value) -> String {
-        let datum = self.datum_of(value);
-        let mut function = InvalidOid;
-        sys::getTypeOutputInfo(self.base, Out(&mut function), Out(&mut false));
-
-        // SAFETY: the datum is of the function's type, and the result is a C string.
-        scratch(|| unsafe { text::from_c(pg_sys::OidOutputFunctionCall(function, datum)) }).unwrap_or_default()
+        output(self.base, value)
     }
 
     /// Reads a value. A domain's constraints are not checked.
@@ -238,6 +236,28 @@ impl Type {
     pub fn table(&self) -> Oid {
         sys::get_typ_typrelid(self.oid)
     }
+}
+
+/// The text of a value of type `ty` that is not NULL.
+pub(super) fn output(ty: Oid, value: &Value) -> String {
+    assert!(!value.is_null(), "NULL has no text");
+    let datum = value.datum_as(ty);
+    let mut function = InvalidOid;
+    sys::getTypeOutputInfo(ty, Out(&mut function), Out(&mut false));
+
+    // SAFETY: the datum is of the function's type, and the result is a C string.
+    scratch(|| unsafe { text::from_c(pg_sys::OidOutputFunctionCall(function, datum)) }).unwrap_or_default()
+}
+
+/// The types that a function is declared to take.
+pub(super) fn arguments_of(function: Oid) -> Vec<Oid> {
+    let (mut declared, mut count) = (std::ptr::null_mut(), 0);
+
+    // SAFETY: the server fails, or allocates an array of `count` types.
+    scratch(|| unsafe {
+        pg_sys::get_func_signature(function, &mut declared, &mut count);
+        std::slice::from_raw_parts(declared, count as usize).to_vec()
+    })
 }
 
 /// A type's `typlen`, `typbyval` and `typalign`.

@@ -108,8 +108,11 @@ impl Value {
         let start = datum.cast_mut_ptr::<u8>();
         // SAFETY: the datum points to as many bytes as `length` tells how to count.
         unsafe {
+            let is_short = |start| pgrx::varatt_is_1b(start) && !pgrx::varatt_is_1b_e(start);
             match length {
-                -1 if is_plain(start) => Self::varlena(ty, pgrx::varlena_to_byte_slice(start.cast())),
+                -1 if pgrx::varatt_is_4b_u(start.cast()) || is_short(start.cast()) => {
+                    Self::varlena(ty, pgrx::varlena_to_byte_slice(start.cast()))
+                }
                 -1 => super::memory::scratch(|| {
                     Self::varlena(ty, pgrx::varlena_to_byte_slice(pg_sys::pg_detoast_datum_packed(start.cast())))
                 }),
@@ -117,13 +120,6 @@ impl Value {
                 _ => Self::fixed(ty, std::slice::from_raw_parts(start, length as usize)),
             }
         }
-    }
-
-    /// # Safety
-    /// Unless it is `null`, the datum is one of type `ty`.
-    pub(super) unsafe fn of(datum: Datum, null: bool, ty: &Type) -> Self {
-        // SAFETY: a `Type` has its layout from the catalog.
-        unsafe { Self::read(datum, null, ty.oid, ty.length, ty.by_value) }
     }
 
     /// A `text`.
@@ -179,11 +175,6 @@ impl Value {
     #[inline]
     pub(super) fn datum_as(&self, ty: Oid) -> Datum {
         self.require(ty);
-        self.datum()
-    }
-
-    #[inline]
-    pub(super) fn datum(&self) -> Datum {
         match self {
             Self::Null => Datum::null(),
             Self::Word(word) => Datum::from(word.data as usize),
@@ -286,16 +277,6 @@ fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
     input.read_exact(&mut bytes).map(|()| bytes)
 }
 
-/// Whether a datum of variable length is neither compressed nor stored elsewhere.
-///
-/// # Safety
-/// `start` points to such a datum.
-pub(super) unsafe fn is_plain(start: *const u8) -> bool {
-    let start = start.cast();
-    // SAFETY: these read its first byte.
-    unsafe { pgrx::varatt_is_4b_u(start) || (pgrx::varatt_is_1b(start) && !pgrx::varatt_is_1b_e(start)) }
-}
-
 /// The header of a plain datum of variable length. It raises an error for one of 1 GB or more.
 pub(super) fn varlena_header(contents: usize) -> [u8; HEADER] {
     let size = HEADER + contents;
@@ -308,10 +289,4 @@ pub(super) fn varlena_header(contents: usize) -> [u8; HEADER] {
 fn varlena_size(header: [u8; HEADER]) -> usize {
     let header = u32::from_ne_bytes(header) as usize;
     if cfg!(target_endian = "little") { header >> 2 } else { header }
-}
-
-pub use super::place::Place;
-
-pub(super) unsafe fn from_slot(slot: *mut pg_sys::TupleTableSlot, index: usize) -> Value {
-    unsafe { row::Row::new(slot).value(index) }
 }

@@ -7,10 +7,14 @@
 use std::cell::{Cell, RefCell};
 
 use aic_language::Op;
-use pgrx::pg_sys::{self, CmdType};
+use pgrx::pg_sys::{self, CmdType, PlanState, QueryDesc};
 
+use super::pointer::{Ptr, follow};
+use super::relation::Relation;
+use super::row::Row;
+use super::sys::{self, Out};
 use super::versions::{self, Versions};
-use super::{Oid, Place, Type, Value, list_items, memory, report, trigger, value};
+use super::{Oid, Place, Type, Value, memory, node, report, trigger};
 
 /// The tables in which something besides the statement has changed rows.
 #[derive(Default)]
@@ -67,7 +71,7 @@ unsafe extern "C-unwind" fn on_query_end(query: *mut pg_sys::QueryDesc) {
     unsafe {
         if WATCHES.with_borrow(|watches| !watches.is_empty()) {
             report::boundary(|| {
-                note(&*query);
+                Ptr::new(query).and_then(note);
                 Ok(())
             });
         }
@@ -75,29 +79,21 @@ unsafe extern "C-unwind" fn on_query_end(query: *mut pg_sys::QueryDesc) {
     }
 }
 
-/// Tells the watches of a query that has run.
-///
-/// # Safety
-/// The query must be started and not yet ended.
-unsafe fn note(query: &pg_sys::QueryDesc) {
-    // SAFETY: Such a query has its state and its plan.
-    let (state, plan) = unsafe { (&*query.estate, &*query.plannedstmt) };
+/// Tells the watches of a query that has run and is not yet ended. `None` if there is nothing to tell.
+fn note(query: Ptr<QueryDesc>) -> Option<()> {
+    let (state, plan) = (follow!(query.estate)?, follow!(query.plannedstmt)?);
     let has_written = plan.hasModifyingCTE || (query.operation != CmdType::CMD_SELECT && state.es_processed > 0);
     if !has_written {
-        return;
+        return None;
     }
 
     let is_action = state.es_top_eflags & pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32 != 0;
-    // SAFETY: The action of a key is a plain UPDATE or DELETE.
-    if is_action && query.operation == CmdType::CMD_UPDATE && unsafe { has_changed_nothing(query) } {
-        return;
+    if is_action && query.operation == CmdType::CMD_UPDATE && has_changed_nothing(query) {
+        return None;
     }
 
-    // SAFETY: The list holds the tables that the query has opened for writing.
-    let tables: Vec<Oid> = unsafe {
-        let targets = list_items::<pg_sys::ResultRelInfo>(state.es_opened_result_relations);
-        targets.into_iter().map(|target| (*(*target).ri_RelationDesc).rd_id).collect()
-    };
+    let targets = node::items::<pg_sys::ResultRelInfo>(follow!(state.es_opened_result_relations));
+    let tables: Vec<Oid> = targets.filter_map(table_of).collect();
     let depth = trigger::depth();
 
     WATCHES.with_borrow_mut(|watches| {
@@ -111,42 +107,54 @@ unsafe fn note(query: &pg_sys::QueryDesc) {
             }
         }
     });
+    Some(())
+}
+
+fn table_of(target: Ptr<pg_sys::ResultRelInfo>) -> Option<Oid> {
+    Some(follow!(target.ri_RelationDesc)?.rd_id)
 }
 
 /// Whether an UPDATE has only written rows again as they were. A key that is respelt, such as 5 to
 /// 5.0, makes its action do that to the rows that have the new spelling already.
+fn has_changed_nothing(query: Ptr<QueryDesc>) -> bool {
+    let Some(places) = updated_places(query) else { return false };
+    let mut versions = Versions::default();
+    versions::with_own_changes(|| places.into_iter().all(|place| versions.is_unchanged(place)))
+}
+
+/// Where the rows were that an UPDATE has changed, if all can be found.
 ///
-/// # Safety
-/// The query must be an UPDATE that has run and is not yet ended.
-unsafe fn has_changed_nothing(query: &pg_sys::QueryDesc) -> bool {
-    // SAFETY: The top node is a ModifyTable. Its input yields each row's place in junk columns, and
-    // yields the same rows again, since the query's snapshot does not see the query's own changes.
-    unsafe {
-        let modify = &*query.planstate.cast::<pg_sys::ModifyTableState>();
-        let input = modify.ps.lefttree;
-        let junk = |name: &std::ffi::CStr| {
-            pg_sys::ExecFindJunkAttributeInTlist((*(*input).plan).targetlist, name.as_ptr()) as usize
-        };
-        let (ctid, tableoid) = (junk(c"ctid"), junk(c"tableoid"));
-        let Some(only_table) = modify.resultRelInfo.as_ref().filter(|_| ctid > 0) else { return false };
-        let only_table = Value::from_oid((*only_table.ri_RelationDesc).rd_id);
+/// The input of its ModifyTable yields each row's place in junk columns. It yields the same rows again, since the
+/// query's snapshot does not see the query's own changes.
+fn updated_places(query: Ptr<QueryDesc>) -> Option<Vec<Place>> {
+    let state = follow!(query.estate)?;
+    let modify = follow!(query.planstate)?.cast::<pg_sys::ModifyTableState>()?;
+    let input = follow!(modify.ps.lefttree)?;
+    let plan = follow!(input.plan)?;
 
-        let mut places = Vec::new();
-        memory::within((*query.estate).es_query_cxt, || {
-            pg_sys::ExecReScan(input);
-            while let Some(next) = (*input).ExecProcNode {
-                let slot = pg_sys::ffi::pg_guard_ffi_boundary(|| next(input));
-                if slot.is_null() || u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY != 0 {
-                    break;
-                }
-                let table = if tableoid > 0 { value::from_slot(slot, tableoid - 1) } else { only_table.clone() };
-                places.push(Place::from_values(&table, &value::from_slot(slot, ctid - 1)));
-            }
+    let columns = follow!(plan.targetlist)?;
+    let junk = |name| (sys::ExecFindJunkAttributeInTlist(columns, name) as usize).checked_sub(1);
+    let (ctid, tableoid) = (junk(c"ctid")?, junk(c"tableoid"));
+    let only_table = Value::from_oid(table_of(follow!(modify.resultRelInfo)?)?);
+
+    let mut places = Vec::new();
+    memory::within(follow!(state.es_query_cxt)?, || {
+        run_again(input, |row| {
+            let table = tableoid.map_or_else(|| only_table.clone(), |index| row.value(index));
+            places.push(Place::from_values(&table, &row.value(ctid)));
         });
+    });
+    (places.len() as u64 == state.es_processed).then_some(places)
+}
 
-        let has_all = places.len() as u64 == (*query.estate).es_processed;
-        let mut versions = Versions::default();
-        has_all && versions::with_own_changes(|| places.into_iter().all(|place| versions.is_unchanged(place)))
+/// Visits the rows of a part of a running query, from the start.
+fn run_again(input: Ptr<PlanState>, mut visit: impl FnMut(Row)) {
+    // SAFETY: The node is not ended, and each row is read before the next is asked for.
+    unsafe {
+        pg_sys::ExecReScan(input.raw());
+        while let Some(row) = Ptr::new(pg_sys::ExecProcNode(input.raw())).map(Row::new).filter(|row| !row.is_empty()) {
+            visit(row);
+        }
     }
 }
 
@@ -171,54 +179,40 @@ pub fn rewriting(table: Oid, op: Op) -> Rewriting {
         Op::Update => CmdType::CMD_UPDATE,
     };
 
-    // SAFETY: The rules belong to the relation, and are read while it is open.
-    unsafe {
-        let is_replica = pg_sys::SessionReplicationRole == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
-        let firing = if is_replica { b"AR" } else { b"AO" };
+    let is_replica = sys::SessionReplicationRole() == pg_sys::SESSION_REPLICATION_ROLE_REPLICA as i32;
+    let firing = if is_replica { b"AR" } else { b"AO" };
 
-        let relation = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
-        let rules = (*relation).rd_rules.as_ref();
-        let rules = rules.map_or(&[][..], |rules| std::slice::from_raw_parts(rules.rules, rules.numLocks as usize));
-        let active = rules.iter().map(|&rule| &*rule).filter(|rule| firing.contains(&(rule.enabled as u8)));
-        let kinds = active.filter(|rule| rule.event == event).map(|rule| match rule.isInstead {
-            false => Rewriting::Also,
-            true if rule.qual.is_null() => Rewriting::Instead,
-            true => Rewriting::Sometimes,
-        });
-        let strongest = kinds.max().unwrap_or(Rewriting::Nothing);
+    let relation = Relation::existing(table);
+    let data = relation.data();
+    let Some(rules) = follow!(data.rd_rules) else { return Rewriting::Nothing };
+    // SAFETY: The relation has that many rules, which are copied while it is open.
+    let rules = (0..rules.numLocks as usize).map(|index| unsafe { **rules.rules.add(index) });
 
-        pg_sys::table_close(relation, pg_sys::NoLock as i32);
-        strongest
-    }
+    let active = rules.filter(|rule| rule.event == event && firing.contains(&(rule.enabled as u8)));
+    let kinds = active.map(|rule| match rule.isInstead {
+        false => Rewriting::Also,
+        true if rule.qual.is_null() => Rewriting::Instead,
+        true => Rewriting::Sometimes,
+    });
+    kinds.max().unwrap_or(Rewriting::Nothing)
 }
 
 /// Whether a table has triggers, be they those of a foreign key, a deferrable key or an enforced set.
 pub fn has_any_trigger(table: Oid) -> bool {
-    // SAFETY: The relation is read while it is open.
-    unsafe {
-        let relation = pg_sys::table_open(table, pg_sys::AccessShareLock as i32);
-        let has_triggers = !(*relation).trigdesc.is_null();
-        pg_sys::table_close(relation, pg_sys::NoLock as i32);
-        has_triggers
-    }
+    !Relation::existing(table).data().trigdesc.is_null()
 }
 
 /// Whether `LOCK TABLE` would let a role make a table's writers wait.
 pub fn may_lock_table(role: Oid, table: Oid) -> bool {
     let rights = pg_sys::ACL_UPDATE | pg_sys::ACL_DELETE | pg_sys::ACL_TRUNCATE;
-    let mut is_missing = false;
-
-    // SAFETY: It only searches caches.
-    let result = unsafe { pg_sys::pg_class_aclcheck_ext(table, role, rights as pg_sys::AclMode, &mut is_missing) };
+    let result = sys::pg_class_aclcheck_ext(table, role, rights as pg_sys::AclMode, Out(&mut false));
     result == pg_sys::AclResult::ACLCHECK_OK
 }
 
 /// Whether a role could lock any row of a table, by changing it or with `FOR UPDATE`.
 pub fn may_lock_rows(role: Oid, table: Oid) -> bool {
     let (update, any) = (pg_sys::ACL_UPDATE as pg_sys::AclMode, pg_sys::AclMaskHow::ACLMASK_ANY);
-
-    // SAFETY: It only searches caches.
-    let for_a_column = unsafe { pg_sys::pg_attribute_aclcheck_all(table, role, update, any) };
+    let for_a_column = sys::pg_attribute_aclcheck_all(table, role, update, any);
     may_lock_table(role, table) || for_a_column == pg_sys::AclResult::ACLCHECK_OK
 }
 
@@ -227,7 +221,13 @@ pub fn check_domain(ty: &Type, value: &Value) {
     if ty.oid != ty.base {
         // SAFETY: The value is of the domain's base type, and nothing is kept between calls.
         memory::scratch(|| unsafe {
-            pg_sys::domain_check(value.datum(), value.is_null(), ty.oid, std::ptr::null_mut(), std::ptr::null_mut())
+            pg_sys::domain_check(
+                value.datum_as(ty.base),
+                value.is_null(),
+                ty.oid,
+                std::ptr::null_mut(),
+                std::ptr::null_mut(),
+            )
         });
     }
 }

@@ -5,11 +5,12 @@
 pub mod own;
 mod read;
 
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys;
 
-use super::Oid;
 use super::call::Call;
 use super::names::{self, Qualified};
+use super::pointer::{Ptr, follow};
+use super::{Oid, sys};
 use crate::error::{Error, Result};
 
 /// What a command that has not run yet is about to do.
@@ -109,22 +110,15 @@ pub enum TriggerChange {
 }
 
 /// The command's parse tree, which lives as long as the call.
-fn parse_tree(call: &Call) -> Result<&pg_sys::Node> {
-    // SAFETY: The context is a node or null, and its tag says what it is.
-    unsafe {
-        match (*call.info).context.as_ref() {
-            Some(context) if context.type_ == NodeTag::T_EventTriggerData => {
-                Ok(&*(*(*call.info).context.cast::<pg_sys::EventTriggerData>()).parsetree)
-            }
-            _ => Err(Error::Unsupported("this function can only run as an event trigger".into())),
-        }
-    }
+fn parse_tree(call: &Call) -> Result<Ptr<'_, pg_sys::Node>> {
+    let tree = call.context::<pg_sys::EventTriggerData>().and_then(|data| follow!(data.parsetree));
+    tree.ok_or_else(|| Error::Unsupported("this function can only run as an event trigger".into()))
 }
 
 impl Command {
     /// The [`Self::identity`] of the command that an event trigger is called for.
     pub fn identity(call: &Call) -> Result<usize> {
-        parse_tree(call).map(|tree| std::ptr::from_ref(tree) as usize)
+        parse_tree(call).map(|tree| tree.raw().addr())
     }
 
     /// Reads a command that has not run yet.
@@ -155,8 +149,7 @@ impl Command {
     pub fn lock_ahead(&self) {
         let Some((table, mode)) = self.lock else { return };
         if names::is_table(table) && names::owns(super::session::current_role(), table) {
-            // SAFETY: Any OID can be locked, and the mode is one that the server chose.
-            unsafe { pg_sys::LockRelationOid(table, mode) }
+            sys::LockRelationOid(table, mode);
         }
     }
 }
