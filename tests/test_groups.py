@@ -1,4 +1,4 @@
-"""Rules that are grounded by group, against the same rules grounded pair by pair, on small random tables."""
+"""Rules grounded by group against the same rules grounded pair by pair, on small random tables."""
 
 import json
 import random
@@ -9,7 +9,8 @@ import pytest
 from servers import Connection, seeds
 
 TABLE = """
-    CREATE TABLE t (id int PRIMARY KEY, k int, c varchar(9), s numeric, live bool NOT NULL, lo int, hi int);
+    CREATE TABLE t (
+        id int PRIMARY KEY, k int, c varchar(9), s numeric, live bool NOT NULL, lo int, hi int);
     CREATE TABLE doomed (id int)"""
 
 SAME_K = "t a, t(k = a.k) b WHERE"
@@ -64,12 +65,13 @@ REMOVALS = [
 ]
 
 OVERLAPS = [
-    f"{SAME_K} a.id < b.id AND int4range(a.lo, a.hi) && int4range(b.lo, b.hi) AND {BOTH_LIVE} => {RETIRE_EITHER}",
+    f"{SAME_K} a.id < b.id AND int4range(a.lo, a.hi) && int4range(b.lo, b.hi) "
+    f"AND {BOTH_LIVE} => {RETIRE_EITHER}",
     f"{SAME_K} a.id < b.id AND a.lo < b.hi AND b.lo < a.hi => DELETE a | DELETE b",
     f"{SAME_K} a.id <> b.id AND NOT (a.hi < b.lo OR b.hi <= a.lo) AND a.live => DELETE b",
     "t a, t b WHERE a.hi >= b.lo AND a.lo <= b.hi AND a.live AND NOT b.live => DELETE a | DELETE b",
-    f"{SAME_K} a.id < b.id AND (to_timestamp(a.hi), to_timestamp(a.lo)) OVERLAPS (to_timestamp(b.hi), "
-    "to_timestamp(b.lo)) => DELETE b",
+    f"{SAME_K} a.id < b.id AND (to_timestamp(a.hi), to_timestamp(a.lo)) "
+    "OVERLAPS (to_timestamp(b.hi), to_timestamp(b.lo)) => DELETE b",
 ]
 
 LEADS = [
