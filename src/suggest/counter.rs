@@ -83,6 +83,11 @@ fn totals(link: &Link) -> Vec<Total> {
 
 /// Suggests a rule for each column of a link's parent that keeps a total of the children.
 pub fn suggest(link: &Link) -> Result<Vec<Suggestion>> {
+    // A sum over one child is a copy.
+    if link.pairs.iter().any(|pair| link.child.is_key(pair.0)) {
+        return Ok(Vec::new());
+    }
+
     let (parent, totals) = (link.parent, totals(link));
     let is_free = |place: usize| !parent.is_key(place) && link.pairs.iter().all(|pair| pair.1 != place);
     let mut trials: Vec<(usize, &Total)> = Vec::new();

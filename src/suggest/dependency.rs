@@ -4,6 +4,11 @@
 //! would determine one that is almost constant. And its exceptions must look like mistakes, which
 //! come one at a time: where several rows of a group agree on another value, they mean it.
 
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+
+use rustc_hash::{FxBuildHasher, FxHashSet};
+
 use super::profile::Cells;
 use super::sample::Sample;
 use super::schema::{Family, Table};
@@ -26,11 +31,15 @@ const MOST_OF_A_TABLE: usize = 100;
 /// Beyond this many pairs of rows in the groups, a rule compares each row with the majority instead.
 const MOST_PAIRS: i64 = 1_000_000;
 
-/// A column with those that it seems to determine.
-pub struct Determinant {
+/// That one column of a table seems to determine another.
+#[derive(Clone, Copy)]
+pub struct Dependency {
     pub column: usize,
-    pub dependents: Vec<usize>,
+    pub dependent: usize,
 }
+
+/// Dependencies that one scan counts together.
+pub type Batch = Vec<Dependency>;
 
 /// The rows of a sample that share a value with another, by value.
 fn groups(cells: &Cells) -> Vec<Vec<usize>> {
@@ -83,7 +92,7 @@ fn error_ratio(groups: &[Vec<usize>], dependent: &Cells) -> Option<f64> {
 }
 
 /// The dependencies that hold in a sample.
-pub fn screen(table: &Table, sample: &Sample) -> Vec<Determinant> {
+pub fn screen(table: &Table, sample: &Sample) -> Vec<Batch> {
     let stored = || table.scalars().filter(|(_, column)| !column.is_generated && !column.words.marks_removal());
     let mut found = Vec::new();
 
@@ -107,11 +116,34 @@ pub fn screen(table: &Table, sample: &Sample) -> Vec<Determinant> {
     found.truncate(MOST_OF_A_TABLE);
     found.sort_by_key(|&(_, place, other)| (place, other));
 
-    let determinant = |same: &[(f64, usize, usize)]| Determinant {
-        column: same[0].1,
-        dependents: same.iter().map(|found| found.2).collect(),
-    };
-    found.chunk_by(|one, other| one.1 == other.1).map(determinant).collect()
+    let all: Vec<Dependency> =
+        found.into_iter().map(|(_, column, dependent)| Dependency { column, dependent }).collect();
+
+    let mut batches: Vec<Batch> = Vec::new();
+    for own in all.chunk_by(|one, other| one.column == other.column) {
+        match batches.iter_mut().find(|batch| are_few(sample, &[batch, own].concat())) {
+            Some(batch) => batch.extend(own),
+            None => batches.push(own.to_vec()),
+        }
+    }
+    batches
+}
+
+fn columns(batch: &[Dependency]) -> BTreeSet<usize> {
+    batch.iter().flat_map(|own| [own.column, own.dependent]).collect()
+}
+
+/// Whether the columns of some dependencies have so few combinations of values that one scan should sum them up.
+fn are_few(sample: &Sample, batch: &[Dependency]) -> bool {
+    session::check_interrupts();
+    let mut hashes = vec![0; sample.columns[batch[0].column].rows.len()];
+
+    for column in columns(batch) {
+        for (hash, value) in hashes.iter_mut().zip(&sample.columns[column].rows) {
+            *hash = FxBuildHasher.hash_one((*hash, value));
+        }
+    }
+    2 * FxHashSet::from_iter(&hashes).len() <= hashes.len()
 }
 
 /// The exact figures of one dependency, over the rows that have both values.
@@ -125,29 +157,25 @@ struct Figures {
     differing: i64,
 }
 
-/// Counts all dependencies of one column in one scan.
-fn count(table: &Table, determinant: &Determinant) -> Result<Vec<Figures>> {
-    let key = &table.columns[determinant.column].sql;
-    let numbered = || determinant.dependents.iter().enumerate();
+/// Counts each dependency of a batch.
+fn count(table: &Table, batch: &[Dependency]) -> Result<Vec<Figures>> {
+    let columns = columns(batch);
+    let values: String = columns.iter().map(|&place| format!(", t.{} AS v{place}", table.columns[place].sql)).collect();
+    let grouping: Vec<String> = (2..columns.len() + 2).map(|position| position.to_string()).collect();
+    let combinations = format!("SELECT count(*) AS n{values} FROM {} t GROUP BY {}", table.sql, grouping.join(", "));
 
-    let values: String = numbered().map(|(at, &place)| format!(", t.{} AS v{at}", table.columns[place].sql)).collect();
-    let grouping: String = numbered().map(|(at, _)| format!(", {}", at + 3)).collect();
-    let each = numbered().map(|(at, _)| {
+    let each = batch.iter().enumerate().map(|(at, Dependency { column, dependent })| {
         format!(
-            "SELECT {at}::int8, sum(size)::int8, count(*), sum(size - majority)::int8,
+            "SELECT {at}, sum(size)::int8, count(*), sum(size - majority)::int8,
                     least(sum(size * size), 9e18)::int8, least(sum(size * size - alike), 9e18)::int8
              FROM (SELECT sum(n) AS size, max(n) AS majority, sum(n * n) AS alike
-                   FROM (SELECT k, sum(n) AS n FROM combinations WHERE v{at} IS NOT NULL GROUP BY k, v{at}) cells
+                   FROM (SELECT v{column} AS k, sum(n) AS n FROM combinations
+                         WHERE v{column} IS NOT NULL AND v{dependent} IS NOT NULL GROUP BY v{column}, v{dependent}) cells
                    GROUP BY k) groups"
         )
     });
-    let sql = format!(
-        "WITH combinations AS MATERIALIZED (
-             SELECT count(*) AS n, t.{key} AS k{values} FROM {} t WHERE t.{key} IS NOT NULL GROUP BY 2{grouping})
-         {} ORDER BY 1",
-        table.sql,
-        each.collect::<Vec<_>>().join(" UNION ALL "),
-    );
+    let each: Vec<String> = each.collect();
+    let sql = format!("WITH combinations AS MATERIALIZED ({combinations}) {} ORDER BY 1", each.join(" UNION ALL "));
 
     let mut all = Vec::new();
     Query::read(&sql).each(|row| {
@@ -172,19 +200,18 @@ fn rule(table: &str, key: &str, value: &str, figures: &Figures) -> (String, i64)
     (format!("{body}\n  => UPDATE a SET {value} = usual.value"), figures.errors)
 }
 
-/// Counts the dependencies of a column, and suggests those that hold in the whole table too.
-pub fn suggest(table: &Table, determinant: &Determinant) -> Result<Vec<Suggestion>> {
-    let key = &table.columns[determinant.column];
+/// Counts a batch, and suggests those that hold in the whole table too.
+pub fn suggest(table: &Table, batch: &[Dependency]) -> Result<Vec<Suggestion>> {
     let mut suggestions = Vec::new();
 
-    for (&place, figures) in determinant.dependents.iter().zip(count(table, determinant)?) {
+    for (own, figures) in batch.iter().zip(count(table, batch)?) {
         let Figures { rows, groups, errors, .. } = figures;
         let error_share = errors as f64 / (rows - groups).max(1) as f64;
         if error_share > MOST_ERRORS {
             continue;
         }
 
-        let value = &table.columns[place];
+        let (key, value) = (&table.columns[own.column], &table.columns[own.dependent]);
         let (rule, violations) = rule(&table.sql, &key.sql, &value.sql, &figures);
         let evidence = format!(
             "{} rows of {} have the usual {} for their {}, in {} groups.",

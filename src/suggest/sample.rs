@@ -16,7 +16,7 @@ const MOST_CELLS: usize = 100_000;
 const LONGEST_VALUE: usize = 200;
 
 /// The pages that are read to estimate the number of rows.
-const COUNTED_PAGES: f64 = 300.0;
+const COUNTED_PAGES: f64 = 3000.0;
 /// Beyond this many pages, a sample takes whole pages and skips the rest.
 const MOST_SCANNED_PAGES: u64 = 10_000;
 

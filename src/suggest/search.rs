@@ -1,6 +1,6 @@
 //! The order of the search. Each kind of rule leaves alone what an earlier one explains.
 
-use super::dependency::{self, Determinant};
+use super::dependency::{self, Batch, Dependency};
 use super::link::Link;
 use super::progress::Progress;
 use super::schema::Table;
@@ -28,7 +28,7 @@ struct Search<'a> {
 /// All suggestions for some tables, in no order.
 pub fn run(mut tables: Vec<Table>) -> Vec<Suggestion> {
     let mut progress = Progress::new();
-    let determinants = sample_all(&mut tables, &mut progress);
+    let batches = sample_all(&mut tables, &mut progress);
     let links = reference::find(&tables, &mut progress);
 
     let mut search =
@@ -37,22 +37,22 @@ pub fn run(mut tables: Vec<Table>) -> Vec<Suggestion> {
     search.duplicates();
     search.references();
     search.unvalidated();
-    search.dependencies(determinants);
+    search.dependencies(batches);
     search.found
 }
 
 /// Profiles each table, and returns the dependencies of its sample with its place.
-fn sample_all(tables: &mut [Table], progress: &mut Progress) -> Vec<(usize, Determinant)> {
+fn sample_all(tables: &mut [Table], progress: &mut Progress) -> Vec<(usize, Batch)> {
     progress.start("sampling tables", tables.iter().filter(|table| table.examined).count());
-    let mut determinants = Vec::new();
+    let mut batches = Vec::new();
 
     for (place, table) in tables.iter_mut().enumerate().filter(|(_, table)| table.examined) {
         match progress.step_on(&table.sql.clone(), || sample::draw(table)) {
-            Some(sample) => determinants.extend(dependency::screen(table, &sample).into_iter().map(|own| (place, own))),
+            Some(sample) => batches.extend(dependency::screen(table, &sample).into_iter().map(|own| (place, own))),
             None => table.examined = false,
         }
     }
-    determinants
+    batches
 }
 
 /// Whether a link was found, not declared, and leads to another key than the primary one.
@@ -148,22 +148,21 @@ impl Search<'_> {
         }
     }
 
-    fn dependencies(&mut self, mut determinants: Vec<(usize, Determinant)>) {
-        for (table, Determinant { column, dependents }) in &mut determinants {
-            dependents.retain(|&dependent| !self.links_explain(&self.tables[*table], *column, dependent));
+    fn dependencies(&mut self, mut batches: Vec<(usize, Batch)>) {
+        for (table, batch) in &mut batches {
+            batch.retain(|&own| !self.links_explain(&self.tables[*table], own));
         }
-        determinants.retain(|(_, determinant)| !determinant.dependents.is_empty());
+        batches.retain(|(_, batch)| !batch.is_empty());
 
-        self.progress.start("counting exceptions to dependencies", determinants.len());
-        for (table, determinant) in &determinants {
+        self.progress.start("counting exceptions to dependencies", batches.len());
+        for (table, batch) in &batches {
             let table = &self.tables[*table];
-            self.found
-                .extend(self.progress.step(table, || dependency::suggest(table, determinant)).unwrap_or_default());
+            self.found.extend(self.progress.step(table, || dependency::suggest(table, batch)).unwrap_or_default());
         }
     }
 
     /// Whether it follows from a table's links that one of its columns seems to determine another.
-    fn links_explain(&self, table: &Table, column: usize, dependent: usize) -> bool {
+    fn links_explain(&self, table: &Table, Dependency { column, dependent }: Dependency) -> bool {
         let copies = || self.copies.iter().filter(|copy| copy.table == table.oid);
         let refers = |own: usize| self.links.iter().any(|link| link.child.oid == table.oid && link.uses(own));
 
