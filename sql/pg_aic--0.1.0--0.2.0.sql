@@ -220,3 +220,46 @@ COMMENT ON FUNCTION aic_revoke IS 'Takes back what aic_grant gave';
 
 -- This fires the trigger that turns the rows into rule sets.
 UPDATE aic_private.rule_sets SET name = name;
+
+CREATE FUNCTION aic_log_rows("table" anyelement, log_id bigint)
+RETURNS SETOF anyelement
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_log_rows IS 'The old rows of a table in a log entry, typed';
+
+CREATE FUNCTION aic_script(repair jsonb)
+RETURNS text
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_script IS 'A repair as one DO statement, for a server without pg_aic';
+
+CREATE PROCEDURE aic_apply_batches(
+    rule_set text, semantics text DEFAULT 'justified', batch_size int DEFAULT 1000,
+    pause interval DEFAULT '0', skip_unrepairable boolean DEFAULT false
+)
+LANGUAGE C AS 'MODULE_PATHNAME';
+COMMENT ON PROCEDURE aic_apply_batches IS 'Repairs live tables under row locks, and commits after each batch';
+
+CREATE FUNCTION aic_import_schema(schema regnamespace)
+RETURNS text
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_import_schema IS 'Rule text for the constraints of all tables of a schema';
+
+CREATE FUNCTION aic_suggest(schemas name[] DEFAULT NULL)
+RETURNS TABLE (
+    kind text, "table" regclass, columns name[], other regclass,
+    violations bigint, confidence real, evidence text, rule text
+)
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_suggest IS 'Suggests rules that the data nearly keeps, with the evidence';
+
+CREATE FUNCTION aic_report(
+    rule_set text DEFAULT NULL, format text DEFAULT 'text', samples int DEFAULT 5,
+    semantics text DEFAULT 'justified'
+)
+RETURNS text
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_report IS 'The violations and their cheapest repair, as text, json or html';
+
+CREATE FUNCTION aic_assert(rule_set text DEFAULT NULL, max_violations bigint DEFAULT 0)
+RETURNS void
+LANGUAGE C STABLE AS 'MODULE_PATHNAME';
+COMMENT ON FUNCTION aic_assert IS 'Fails if a rule has too many violations, or if there is no set to see';

@@ -102,43 +102,85 @@ def test_a_restore_without_owners_gives_all_to_the_restorer(
     assert_works(db)
 
 
+@pytest.mark.parametrize("options", ["", "--if-exists --single-transaction", "-j2"])
 def test_a_clean_restore_replaces_the_database(
-    enforced_shop: Connection, database: Database
+    db: Connection, owner: Connection, database: Database, tmp_path: Path, options: str
 ) -> None:
-    db = enforced_shop
-    before, dump = state(db), database.run("pg_dump", "--clean", "--if-exists").stdout
+    # PostgreSQL cannot clean the key of a partitioned table.
+    db.execute('ALTER TABLE "Web".visits DROP CONSTRAINT visits_pkey')
+    before, file = state(db), tmp_path / "dump"
+    database.run("pg_dump", "-Fc", "-f", file)
     db.execute("DELETE FROM customers")
-    # The dump drops the tables before the extension, and rules protect their tables.
-    db.execute("DROP EXTENSION pg_aic CASCADE")
-    database.psql(stdin=dump)
+    database.run("pg_restore", "--clean", "-d", database.name, *options.split(), file)
     assert state(db) == before
-    db.execute("DELETE FROM customers WHERE id = 1")
-    assert db.ids() == [2, 20, 200]
+    assert_works(owner)
 
 
 @pytest.mark.usefixtures("owner")
+@pytest.mark.parametrize("options", ["--disable-triggers", "--disable-triggers --inserts"])
 def test_schema_and_data_are_restored_apart(
+    db: Connection, database: Database, new_database: Databases, options: str
+) -> None:
+    target = new_database(extension=False)
+    target.psql(stdin=database.run("pg_dump", "--schema-only").stdout)
+    done = target.psql(stdin=database.run("pg_dump", "--data-only", *options.split()).stdout)
+    assert done.stderr == ""
+    assert state(target.connect()) == state(db)
+    assert_works(target.connect())
+
+
+@pytest.mark.usefixtures("enforced_shop")
+@pytest.mark.parametrize("options", ["", "--inserts"])
+def test_a_restore_is_never_repaired(
+    database: Database, new_database: Databases, options: str
+) -> None:
+    target = new_database(extension=False)
+    target.psql(stdin=database.run("pg_dump", "--schema-only").stdout)
+    data = database.run("pg_dump", "--data-only", *options.split()).stdout
+    assert "--disable-triggers" in target.psql(stdin=data, check=False).stderr
+
+    db = target.connect()
+    assert db.rows("TABLE aic_log") == []
+    db.execute("TRUNCATE customers")
+    target.psql("--single-transaction", "-f", "-", stdin=data)
+    assert db.ids() == [1, 2, 10, 20, 100, 200]
+
+
+@pytest.mark.usefixtures("owner")
+def test_the_schema_alone_is_enforced(
     db: Connection, database: Database, new_database: Databases
 ) -> None:
     target = new_database(extension=False)
-    target.psql(stdin=database.run("pg_dump", "--schema-only").stdout)
-    target.psql(stdin=database.run("pg_dump", "--data-only", "--disable-triggers").stdout)
+    bare = ["--schema-only", "--no-owner", "--no-privileges", "--no-comments"]
+    target.psql(stdin=database.run("pg_dump", *bare).stdout)
     restored = target.connect()
-    assert state(restored)[:-1] == state(db)[:-1]
-    assert_works(restored)
+    assert state(restored)[1] == state(db)[1]
+    restored.execute("INSERT INTO orders VALUES (1, 1); INSERT INTO lines VALUES (2, 2)")
+    assert restored.ids() == []
 
 
-@pytest.mark.usefixtures("owner")
-def test_a_schema_alone_takes_new_rule_sets(
-    database: Database, new_database: Databases, new_role: Callable[..., str]
+def test_a_setting_that_the_server_lacks_is_replaced(
+    enforced_shop: Connection, database: Database, new_database: Databases
 ) -> None:
+    locale = enforced_shop.value("SHOW lc_time")
+    dump = database.run("pg_dump").stdout.replace(f'"lc_time": "{locale}"', '"lc_time": "xx_YY"')
     target = new_database(extension=False)
-    target.psql(stdin=database.run("pg_dump", "--schema-only").stdout)
-    target.connect(new_role()).execute("SELECT aic_define('new', 'customers c => DELETE c')")
+    assert "xx_YY" in target.psql(stdin=dump).stderr
     db = target.connect()
-    db.enforce("shop", "orders o, NOT customers(id = o.customer_id) => DELETE o")
-    db.execute("INSERT INTO orders VALUES (1, 1); INSERT INTO lines VALUES (2, 2)")
-    assert db.ids() == [2]
+    db.execute("DELETE FROM customers")
+    assert db.ids() == []
+
+
+def test_a_dump_of_schemas_and_the_extension_is_whole(
+    db: Connection, owner: Connection, database: Database, new_database: Databases
+) -> None:
+    owner.execute("SELECT aic_define('gone', 'parcels p WHERE p.id = 200 => DELETE p')")
+    owner.execute("SELECT aic_undo(log_id) FROM aic_apply_best('gone'); SELECT aic_drop('gone')")
+    target = new_database(extension=False)
+    dump = database.run("pg_dump", "-n", "public", "-n", '"Web"', "-e", "pg_aic").stdout
+    target.psql("-c", "DROP SCHEMA public", "-f", "-", stdin=dump)
+    assert state(target.connect()) == state(db)
+    assert target.connect(owner.info.user).ids("aic_log") == [1, 2, 3]
 
 
 def test_a_template_is_copied(db: Connection, owner: Connection, database: Database) -> None:
@@ -155,3 +197,56 @@ def test_a_template_is_copied(db: Connection, owner: Connection, database: Datab
 def test_an_ordinary_owner_can_dump_its_tables(owner: Connection, database: Database) -> None:
     dump = database.run("pg_dump", "--schema=public", PGUSER=owner.info.user).stdout
     assert "Grace" in dump
+
+
+def test_a_dump_holds_just_the_log_that_its_role_may_see(
+    enforced_shop: Connection, database: Database, new_role: Callable[..., str]
+) -> None:
+    enforced_shop.execute("DELETE FROM customers WHERE id = 1")
+    owner, backup = new_role(), new_role("IN ROLE pg_read_all_data")
+    enforced_shop.execute(f"ALTER DATABASE {database.name} OWNER TO {owner}")
+    log = ["pg_dump", "--data-only", "--exclude-schema=public"]
+    assert "customer_id" not in database.run(*log, PGUSER=owner).stdout
+    assert "customer_id" not in database.run(*log, f"--role={owner}").stdout
+    assert "customer_id" in database.run(*log, PGUSER=backup).stdout
+
+    intruder = database.connect(owner)
+    intruder.fails("42501", "INSERT INTO aic_private.dumped_log_actions VALUES (1, 9, 'x', 't')")
+    intruder.fails(
+        "42501",
+        "INSERT INTO aic_private.dumped_log VALUES (9, 's', 'aic_rule_set_shop', now(), '', true)",
+    )
+
+
+def test_the_databases_owner_dumps_and_restores(
+    new_database: Databases, new_role: Callable[..., str]
+) -> None:
+    role = new_role()
+    source, target = new_database(f"OWNER {role}"), new_database(f"OWNER {role}")
+    owner = source.connect(role).load_shop()
+    owner.execute("DELETE FROM customers WHERE id = 1")
+
+    # Only a superuser may comment on the extension.
+    target.psql(stdin=source.run("pg_dump", "--no-comments", PGUSER=role).stdout, PGUSER=role)
+    restored = target.connect(role)
+    assert state(restored) == state(owner)
+    restored.execute("DELETE FROM customers")
+    assert restored.ids("orders aic_log") == [1, 2]
+
+
+def test_a_definition_goes_only_on_ones_own_view(
+    enforced_shop: Connection, database: Database, new_role: Callable[..., str]
+) -> None:
+    db, role = enforced_shop, new_role()
+    trigger = db.value("SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE tgname = 'definition'")
+    db.execute(f"ALTER DATABASE {database.name} OWNER TO {role}")
+    db.execute(f"GRANT ALL ON ALL TABLES IN SCHEMA public TO {role}")
+
+    other = database.connect(role)
+    other.fails("42501", trigger.replace("TRIGGER definition", "TRIGGER another"))
+    other.execute(
+        "CREATE SCHEMA own CREATE VIEW aic_rule_set_shop AS SELECT; CREATE VIEW v AS SELECT"
+    )
+    other.fails("42710", trigger.replace("ON public.", "ON own."))
+    other.fails("22023", trigger.replace("ON public.aic_rule_set_shop", "ON v"))
+    other.fails("22023", trigger.replace("ON public.", "ON own.").replace('"rules"', '"x"'))

@@ -1,10 +1,11 @@
 """Every version opens what earlier ones stored, and an upgrade equals a fresh install.
 
-tests/fixtures holds, for each release, `dump-VERSION.sql` (pg_dump of a database in use) and
-`objects-VERSION.txt` (what OBJECTS gives). Once released, neither changes. A new version adds
-its own, and keeps the install script of the one before as `sql/pg_aic--VERSION.sql`.
+For each earlier release, `sql/pg_aic--VERSION.sql` is its install script, and tests/fixtures holds
+`dump-VERSION.sql` (pg_dump of a database in use) and `objects-VERSION.txt` (what OBJECTS gives).
+None of them ever changes.
 """
 
+import re
 from collections.abc import Callable
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from servers import FIXTURES, Connection, Database
+from servers import FIXTURES, ROOT, Connection, Database
 
 # Written so that the text is the same on each supported PostgreSQL. View definitions are not.
 OBJECTS = """
@@ -50,6 +51,10 @@ VIEWS_AND_COMMENTS = """
     UNION ALL SELECT pg_describe_object(classoid, objoid, objsubid) || description
     FROM pg_description WHERE objoid >= 16384 ORDER BY 1"""
 CURRENT = "SELECT extversion FROM pg_extension WHERE extname = 'pg_aic'"
+VIEWS = ["aic_rule_sets", "aic_rules", "aic_log", "aic_log_actions"]
+RELEASES = sorted(file.stem.split("-")[1] for file in FIXTURES.glob("objects-*.txt"))
+
+Databases = Callable[..., Database]
 
 
 def objects(db: Connection) -> list[str]:
@@ -60,15 +65,29 @@ def released(version: str) -> list[str]:
     return (FIXTURES / f"objects-{version}.txt").read_text().splitlines()
 
 
-def test_the_objects_change_only_with_the_version(db: Connection) -> None:
-    assert objects(db) == released(db.value(CURRENT))
+def dump(version: str) -> str:
+    return (FIXTURES / f"dump-{version}.sql").read_text()
 
 
-@pytest.mark.parametrize(
-    "version", sorted(file.stem.split("-")[1] for file in FIXTURES.glob("objects-*.txt"))
-)
+def installed(new_database: Databases, version: str) -> Database:
+    """A database that is in use with an earlier version's catalog."""
+    database = new_database(extension=False)
+    database.psql("-c", f"CREATE EXTENSION pg_aic VERSION '{version}'")
+    database.psql(stdin=dump(version))
+    assert database.connect().value(CURRENT) == version
+    return database
+
+
+def test_every_release_is_tested(db: Connection) -> None:
+    versions = db.column(
+        "SELECT version FROM pg_available_extension_versions WHERE name = 'pg_aic'"
+    )
+    assert sorted(versions) == [*RELEASES, db.value(CURRENT)]
+
+
+@pytest.mark.parametrize("version", RELEASES)
 def test_an_upgrade_equals_a_fresh_install(
-    db: Connection, new_database: Callable[..., Database], version: str
+    db: Connection, new_database: Databases, version: str
 ) -> None:
     old = new_database(extension=False).connect()
     old.execute(f"CREATE EXTENSION pg_aic VERSION '{version}'")
@@ -78,20 +97,85 @@ def test_an_upgrade_equals_a_fresh_install(
     assert old.rows(VIEWS_AND_COMMENTS) == db.rows(VIEWS_AND_COMMENTS)
 
 
-def test_every_upgrade_script_starts_from_a_tested_release(db: Connection) -> None:
-    sources = db.column("SELECT source FROM pg_extension_update_paths('pg_aic')")
-    for version in {db.value(CURRENT), *sources}:
-        assert (FIXTURES / f"objects-{version}.txt").exists()
-        assert (FIXTURES / f"dump-{version}.sql").exists()
+@pytest.mark.parametrize("version", RELEASES)
+def test_an_upgrade_keeps_sets_owners_and_log(
+    db: Connection, new_database: Databases, new_role: Callable[..., str], version: str
+) -> None:
+    database, role = installed(new_database, version), new_role()
+    old = database.connect()
+    old.execute(f"GRANT SELECT ON customers TO {role}")
+    database.connect(role).execute("SELECT aic_define('mine', 'customers c WHERE c.id < 0')")
+    before = [old.rows(f"SELECT v::text FROM {view} v ORDER BY 1") for view in VIEWS]
+
+    database.psql("-c", "ALTER EXTENSION pg_aic UPDATE")
+    assert [old.rows(f"SELECT v::text FROM {view} v ORDER BY 1") for view in VIEWS] == before
+    assert objects(old) == objects(db)
+    old.execute(f"SELECT aic_drop('mine'); REVOKE ALL ON customers FROM {role}; DROP ROLE {role}")
+
+    copy = new_database(extension=False)
+    copy.psql(stdin=database.run("pg_dump").stdout)
+    assert_works(copy.connect())
+    assert_works(old)
 
 
-@pytest.mark.parametrize("dump", sorted(FIXTURES.glob("dump-*.sql")), ids=lambda file: file.stem)
-def test_a_released_dump_is_opened_enforced_and_undone(
-    new_database: Callable[..., Database], dump: Path
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_database_works_until_it_is_upgraded(new_database: Databases, version: str) -> None:
+    db = installed(new_database, version).connect()
+    assert_works(db)
+
+    db.execute("CREATE TABLE parts (id int) PARTITION BY LIST (id)")
+    db.enforce("new", "parts p WHERE p.id < 0", "reject")
+    db.execute("ALTER TABLE parts RENAME id TO n; CREATE TABLE part PARTITION OF parts DEFAULT")
+    db.fails("23000", "INSERT INTO part VALUES (-1)")
+    for new in ("SELECT aic_enforce('new', 'warn')", "ALTER TABLE part DISABLE TRIGGER ALL"):
+        assert "ALTER EXTENSION" in str(db.fails("55000", new).message_hint)
+    db.execute("SELECT aic_drop('new'); INSERT INTO part VALUES (-1)")
+
+
+def test_the_upgrade_notes_list_the_indexes_to_rebuild(db: Connection) -> None:
+    page = (ROOT / "docs/operations.md").read_text()
+    [query] = re.findall(r"^SELECT format\('REINDEX.*?;$", page, re.M | re.S)
+    risky = ["numeric", "float8", "interval", "bpchar", "jsonb"]
+    for kind in [*risky, "int8", "text", "uuid", "date"]:
+        db.execute(f"CREATE TABLE by_{kind} (key {kind} PRIMARY KEY)")
+    assert sorted(table for _, table in db.rows(query)) == sorted(f"by_{kind}" for kind in risky)
+
+
+def with_rules_first(text: str) -> str:
+    """As a parallel restore may load it."""
+    sets, rules = re.findall(r"^COPY aic_private\.rule.*?^\\\.\n", text, re.M | re.S)
+    return text.replace(sets, "").replace(rules, rules + sets)
+
+
+def without_anchors(text: str) -> str:
+    """As `pg_dump --schema ... --extension pg_aic` wrote it."""
+    return re.sub(r"^[A-Z ]*FUNCTION aic_private\.rule_set_owner[^;]*;", "", text, flags=re.M)
+
+
+@pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.parametrize("edit", [str, with_rules_first, without_anchors])
+def test_a_released_dump_is_restored(
+    new_database: Databases, version: str, edit: Callable[[str], str]
 ) -> None:
     database = new_database(extension=False)
-    database.psql("-f", dump)
-    db = database.connect()
+    assert database.psql(stdin=edit(dump(version))).stderr == ""
+    assert_works(database.connect())
+
+
+@pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.parametrize("options", ["-Fc", "-Fc --inserts"])
+def test_a_dump_of_a_database_that_was_not_upgraded_is_restored(
+    new_database: Databases, tmp_path: Path, version: str, options: str
+) -> None:
+    file, target = tmp_path / "dump", new_database(extension=False)
+    installed(new_database, version).run("pg_dump", *options.split(), "-f", file)
+    target.run("pg_restore", "-j3", "-d", target.name, file)
+    target.run("pg_restore", "--clean", "--if-exists", "-d", target.name, file)
+    assert_works(target.connect())
+
+
+def assert_works(db: Connection) -> None:
+    """The sets of a released dump are there and enforced, and its log can be undone."""
     assert db.rows("SELECT name, mode, on_tie, validate FROM aic_rule_sets ORDER BY 1") == [
         ("Books", "off", "error", True),
         ("shop", "repair", "first", False),

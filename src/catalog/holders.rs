@@ -6,8 +6,6 @@
 //!
 //! A view's name follows from its set's, and only one view of that name has a definition.
 
-use std::collections::BTreeSet;
-
 use super::{own_function, quietly, read_json};
 use crate::error::{Error, Result};
 use crate::pg::catalog::CLASS;
@@ -153,10 +151,10 @@ pub fn set_granted(view: Oid, role: Oid, is_granted: bool) -> Result<()> {
     })
 }
 
-/// The roles that have that right, as `regrole` writes them.
-pub fn grantees(view: Oid) -> Result<BTreeSet<String>> {
-    let sql = "SELECT to_json(ARRAY(SELECT grantee::regrole::text FROM pg_attribute, aclexplode(attacl)
+/// The roles that have that right.
+pub fn grantees(view: Oid) -> Result<Vec<Oid>> {
+    let sql = "SELECT to_json(ARRAY(SELECT DISTINCT grantee::int8 FROM pg_attribute, aclexplode(attacl)
         WHERE attrelid = $1 AND attnum = $2 AND grantee <> 0 AND privilege_type = 'SELECT'))::text";
     let arguments = [(types::OID, Value::from_oid(view)), (types::INT4, Value::from_int(GRANTED_COLUMN.into()))];
-    read_json(Query::read(sql).arguments(&arguments))
+    Ok(read_json::<Vec<u32>>(Query::read(sql).arguments(&arguments))?.into_iter().map(Oid::from).collect())
 }

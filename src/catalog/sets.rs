@@ -295,8 +295,10 @@ fn new_view(set: &Stored, schemas: &[String]) -> Result<Oid> {
 }
 
 /// Stores a set again whose view was dropped with its schema.
-pub fn save_anew(set: &Stored) -> Result<()> {
-    save(&mut Stored { holder: Oid::INVALID, version: Rc::default(), ..set.clone() }, None)
+pub fn save_anew(set: &Stored, grantees: &[Oid]) -> Result<()> {
+    let mut set = Stored { holder: Oid::INVALID, version: Rc::default(), ..set.clone() };
+    save(&mut set, None)?;
+    grantees.iter().try_for_each(|&role| holders::set_granted(set.holder, role, true))
 }
 
 /// Removes a set. Its log stays, and belongs to the same role.

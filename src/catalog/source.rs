@@ -1,11 +1,12 @@
 //! A rule set as the SQL statements that would make it again.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use super::holders;
 use super::sets::{Enforcement, Stored};
 use crate::error::Result;
-use crate::pg::names;
+use crate::pg::{names, session};
 
 /// A string constant that shows `text` as it is.
 fn dollar_quoted(word: &str, text: &str) -> String {
@@ -59,7 +60,8 @@ pub fn of(set: &Stored) -> Result<String> {
         _ = writeln!(source, "    max_actions => {max_actions}, validate => {validate});");
     }
 
-    for role in holders::grantees(set.holder)? {
+    let roles: BTreeSet<String> = holders::grantees(set.holder)?.into_iter().map(session::role_name).collect();
+    for role in roles.iter().map(|role| names::quote(role)) {
         _ = writeln!(source, "SELECT {schema}.aic_grant({name}, {});", names::quote_literal(&role));
     }
     Ok(source)

@@ -19,7 +19,6 @@ use crate::budget::Budget;
 use crate::catalog::sets::{self, Mode};
 use crate::error::{Error, Result};
 use crate::ground::{Grounder, Reach};
-use crate::pg::catalog::CLASS;
 use crate::pg::report::Report;
 use crate::pg::session::{self, Snapshot};
 use crate::pg::{Oid, lock, names};
@@ -127,12 +126,9 @@ fn violation(set: &Set, problem: &str, hint: &str) -> Result<Option<Error>> {
 
 /// Warns of the unlogged relations, among those that `is_asked` picks, whose rows a set needs.
 pub fn warn_of_unlogged(set: &Set, is_asked: impl Fn(Oid) -> bool) {
-    let is_unlogged =
-        |&relation: &Oid| CLASS.row(relation, ["relpersistence"]).is_some_and(|[kind]| kind.letter() == 'u');
     for (_, table) in set.tables.iter().enumerate().filter(|(index, _)| set.has_literal(*index, true)) {
-        let unlogged = table.all_relations().filter(|&relation| is_asked(relation)).find(is_unlogged);
-        if let Some(name) = unlogged.and_then(names::table_name) {
-            let message = format!("rule set \"{}\" needs rows of the unlogged table {name}", set.name());
+        if let Some(unlogged) = table.relations.iter().find(|relation| relation.unlogged && is_asked(relation.oid)) {
+            let message = format!("rule set \"{}\" needs rows of the unlogged table {}", set.name(), unlogged.sql);
             let mut report = Report::new("01000", message);
             report.detail = Some("A crash empties the table, and no commit checks the violations that follow.".into());
             report.hint = Some("Use ALTER TABLE ... SET LOGGED, or run aic_audit after a crash.".into());

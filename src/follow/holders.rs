@@ -45,10 +45,15 @@ pub fn end(set: &Stored) -> Result<()> {
     Ok(())
 }
 
+/// For each set, the roles of `aic_grant`, if a command may drop the set's view along with something else.
+pub fn before(command: &Command, sets: &[Stored]) -> Result<Vec<Vec<Oid>>> {
+    sets.iter().map(|set| if command.cascades { holders::grantees(set.holder) } else { Ok(Vec::new()) }).collect()
+}
+
 /// Deals with the views of `sets` that a command has dropped or renamed.
-pub fn after(command: &Command, sets: &[Stored]) -> Result<()> {
+pub fn after(command: &Command, sets: &[Stored], grantees: &[Vec<Oid>]) -> Result<()> {
     let mut dropped_with_owner = Vec::new();
-    for set in sets.iter().filter(|set| set.holder != Oid::INVALID) {
+    for (set, grantees) in sets.iter().zip(grantees).filter(|(set, _)| set.holder != Oid::INVALID) {
         match names::table_name(set.holder) {
             Some(view) if view.name == set.anchor => {}
             Some(_) => {
@@ -62,7 +67,10 @@ pub fn after(command: &Command, sets: &[Stored]) -> Result<()> {
                 end(set)?;
             }
             // It went with its schema. Rules over the tables of other schemas stay.
-            None => sets::save_anew(set)?,
+            None => {
+                let kept = grantees.iter().copied().filter(|role| !command.dropped_owners.contains(role));
+                sets::save_anew(set, &kept.collect::<Vec<_>>())?;
+            }
         }
     }
 

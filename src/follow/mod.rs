@@ -21,8 +21,8 @@ use crate::catalog::sets::{self, Stored};
 use crate::enforce::journal;
 use crate::error::Result;
 use crate::pg::ddl::{Command, Rename};
-use crate::pg::hooks;
 use crate::pg::report::Report;
+use crate::pg::{Oid, hooks};
 use scope::Scope;
 
 /// A command that fails never ends, so only this many are remembered.
@@ -34,6 +34,8 @@ struct Started {
     scope: Scope,
     /// The sets in its scope.
     stored: Vec<Stored>,
+    /// For each of them.
+    grantees: Vec<Vec<Oid>>,
     /// Those of them that could be bound.
     bound: Vec<(Rc<Set>, writes::Noted)>,
     triggers: triggers::Noted,
@@ -61,10 +63,11 @@ pub fn before(command: Command) -> Result<()> {
         }
     }
 
+    let grantees = holders::before(&command, &stored)?;
     let triggers = triggers::before(&command)?;
     let _forgotten = STARTED.with(|started| {
         let mut started = started.borrow_mut();
-        started.push(Started { command, scope, stored, bound, triggers });
+        started.push(Started { command, scope, stored, grantees, bound, triggers });
         (started.len() > MOST_NESTED).then(|| started.remove(0))
     });
     Ok(())
@@ -102,14 +105,14 @@ pub fn after(identity: usize) -> Result<()> {
     let command = &started.command;
     hooks::next_command();
 
-    // The queries of a bound set may spell the old name of a type, or hold a domain's old checks.
+    // The server tells no table that a domain has a new check, a type a new name, or that an heir has left.
     let renames_type = matches!(command.rename, Some(Rename::Schema { .. } | Rename::Other));
-    if command.alters_type || renames_type || (command.rename.is_some() && !started.stored.is_empty()) {
+    if command.alters_type || renames_type || (!command.targets.is_empty() && !started.stored.is_empty()) {
         sets::announce();
     }
 
     triggers::after(command, &started.triggers)?;
-    holders::after(command, &started.stored)?;
+    holders::after(command, &started.stored, &started.grantees)?;
     command.rename.as_ref().map_or(Ok(()), log::follow)?;
     refuse_unseen_sets(&started)?;
 

@@ -123,7 +123,10 @@ fn without_broken(old: &Set, command: &Command, set: &Stored, statements: Statem
 /// Lets a statement go with what it uses, if the command cascades.
 fn lose(set: &Set, command: &Command, what: &str, text: &str) -> Result<()> {
     let what = format!("{what} of rule set \"{}\"", set.name());
-    if !command.cascades {
+
+    // A dump that does not know the set is clearing the way. Were a table to stay, it would get its rows twice.
+    let is_clearing = sets::is_restoring() && names::search_path().is_empty();
+    if !command.cascades && !is_clearing {
         let error = Error::InUse(format!("cannot drop this object because {what} uses it"));
         return Err(error.hint("Use CASCADE to drop the rule too, or change it with aic_define first."));
     }

@@ -12,7 +12,7 @@ use crate::enforce::journal::{self, Content};
 use crate::enforce::{self, check, triggers, watch};
 use crate::error::{Error, Result};
 use crate::pg::ddl::{Command, Redefinition};
-use crate::pg::{Oid, Type, lock, names, session};
+use crate::pg::{Oid, lock, names, session};
 
 fn enforced(name: &str) -> Result<Option<Rc<Set>>> {
     Ok(cache::get(name, Depth::Whole, |_| Ok(()))?.filter(|set| set.stored.is_enforced()))
@@ -137,8 +137,8 @@ fn relations(set: &Set) -> Vec<Oid> {
 }
 
 /// The columns that the rules read. Those that read whole rows see a column come or go.
-fn columns(set: &Set) -> Vec<(i16, Type)> {
-    set.named_tables().flat_map(|table| table.kept_columns()).map(|column| (column.number, column.ty)).collect()
+fn columns(set: &Set) -> Vec<i16> {
+    set.named_tables().flat_map(|table| table.telling.iter().map(|&column| table.columns[column].number)).collect()
 }
 
 /// Notes the rows of the partitions that have come or gone.
