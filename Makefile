@@ -20,7 +20,7 @@ PYTHON := $(TOOLS)/python
 BENCH_SERVER := -c shared_buffers=2GB -c work_mem=64MB -c jit=off -c max_wal_size=8GB
 
 .PHONY: build install demo psql test test-15 test-16 test-18 lint lint-fuzz conformance bench \
-	fuzz package clean help tools
+	check-17 fuzz package clean help tools
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
 
@@ -41,6 +41,7 @@ psql: build ## open that shop in psql
 	@scripts/with-server sh -c 'psql -Xq -v ON_ERROR_STOP=1 -o /dev/null -f examples/shop.sql && psql'
 
 test: build tools ## run all tests; test-15, test-16 and test-18 pick the version
+	@scripts/setup test
 	@scripts/test $(ARGS)
 
 test-15 test-16 test-18:
@@ -56,6 +57,10 @@ lint: tools ## check formatting, and run clippy, shellcheck, ruff and mypy
 	$(TOOLS)/ruff format --check
 	$(TOOLS)/ruff check
 	$(TOOLS)/mypy
+
+check-17: ## type-check for PostgreSQL 17, which is not tested
+	@scripts/setup compiler
+	scripts/check-version 17
 
 # They are a workspace of their own, so this compiles the SAT solver and libFuzzer.
 lint-fuzz:
@@ -87,4 +92,4 @@ tools:
 	@scripts/setup python
 
 help:
-	@sed -n 's/^\([a-z]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "make %-12s %s\n", $$1, $$2 }'
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1:/p' Makefile | awk -F: '{ printf "make %-12s %s\n", $$1, $$2 }'
