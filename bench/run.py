@@ -12,6 +12,7 @@ from pathlib import Path
 
 import commits
 import harness
+import live
 import programs
 import ratios
 import repairs
@@ -19,6 +20,7 @@ from harness import Options, Result
 
 SUITES = [
     (repairs.NAMES, repairs.measure, repairs.table),
+    (live.NAMES, live.measure, live.table),
     (programs.NAMES, programs.measure, programs.table),
     (ratios.NAMES, ratios.measure, ratios.table),
     (commits.NAMES, commits.measure, commits.table),

@@ -65,8 +65,9 @@ def test_a_cascade_may_write_rows_again_as_they_are(db: Connection, layout: str)
             f"CREATE TABLE c{part} PARTITION OF c FOR VALUES WITH (MODULUS 2, REMAINDER {part})"
         )
     db.execute("INSERT INTO p VALUES (5.0); INSERT INTO c SELECT generate_series(1, 9), 5")
+    db.execute("UPDATE c SET size = 5.0 WHERE id < 3")
     define(db, "p WHERE scale(size) > 0 => UPDATE p SET size = trim_scale(size)")
-    assert db.value("SELECT updated FROM aic_apply_best('s')") == 1
+    assert db.value("SELECT updated FROM aic_apply_best('s')") == 3
 
 
 @pytest.mark.parametrize(

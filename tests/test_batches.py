@@ -86,9 +86,9 @@ def test_memory_follows_the_batch(db: Connection, head: str) -> None:
 
 
 def test_a_large_group_is_not_taken_pair_by_pair(db: Connection) -> None:
-    db.execute(
-        "CREATE TABLE players AS SELECT n AS id, least(n / 2, 9) AS email FROM generate_series(1, 2000) n"
-    )
+    db.execute("""
+        CREATE TABLE players AS
+        SELECT n AS id, least(n / 2, 9) AS email FROM generate_series(1, 2000) n""")
     define(db, f"{TWINS} => DELETE b")
     db.execute("SET aic.memory_limit = '16MB'")
     with db.transaction(force_rollback=True):
@@ -112,9 +112,9 @@ def test_a_held_row_is_left_for_later(
     db: Connection, database: Database, held: str, left: list[int]
 ) -> None:
     orphans(db)
-    db.execute(
-        "CREATE TABLE goals (player int REFERENCES players ON DELETE CASCADE); INSERT INTO goals VALUES (3)"
-    )
+    db.execute("""
+        CREATE TABLE goals (player int REFERENCES players ON DELETE CASCADE);
+        INSERT INTO goals VALUES (3)""")
     runner = database.connect()
     with ThreadPoolExecutor() as pool:
         with db.transaction():
@@ -224,7 +224,7 @@ DELETION = partial('{"op": "delete", "table": "players", "row": {"id": 2}}')
 )
 def test_a_partial_repair_reads_only_its_own_rows(db: Connection, apply: str) -> None:
     orphans(db, 5000, "DELETE p | INSERT teams")
-    read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'players'"
+    read = "SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_xact_user_tables"
     with db.transaction():
         before = db.value(read)
         assert db.value(apply) == 1

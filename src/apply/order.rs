@@ -6,7 +6,7 @@
 //! else the key's own action would hit it.
 
 use aic_engine::RuleView;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::choice::Choice;
 use crate::error::{Error, Result};
@@ -125,6 +125,7 @@ pub fn statements(choice: &Choice) -> Result<FxHashMap<RowId, usize>> {
 /// Pairs of a row that gives up a key with an action, and a row that comes to refer to that key.
 fn handovers(choice: &Choice) -> Vec<(RowId, RowId)> {
     let grounder = &choice.ground.grounder;
+    let followers = followers(choice);
     let mut pairs = Vec::new();
 
     for instance in grounder.instances().iter() {
@@ -140,12 +141,28 @@ fn handovers(choice: &Choice) -> Vec<(RowId, RowId)> {
                 true => on_delete,
                 false => on_update && choice.is_changed(parent, &rule.literals[PARENT]),
             };
-            if has_action && parent != child {
+            if has_action && parent != child && !followers.contains(&(rule.name.as_str(), parent, child)) {
                 pairs.push((parent, child));
             }
         }
     }
     pairs
+}
+
+/// Each cascading key's name with an updated parent and a child that takes its new key. If that equals
+/// the old one, as 5.0 does 5, the key's action only writes the child again as it is.
+fn followers<'s>(choice: &Choice<'_, 's>) -> FxHashSet<(&'s str, RowId, RowId)> {
+    let grounder = &choice.ground.grounder;
+    let mut followers = FxHashSet::default();
+
+    for instance in grounder.instances().iter() {
+        let rule = &grounder.set.rules[instance.rule];
+        if rule.origin == (Origin::OnUpdate { cascades: true }) && choice.makes(instance, PARENT) {
+            let [parent, child] = [PARENT, CHILD].map(|literal| grounder.rows.base(instance.binding[literal]));
+            followers.insert((rule.name.as_str(), parent, child));
+        }
+    }
+    followers
 }
 
 /// Pairs of rows of which the second must not change in an earlier statement than the first.

@@ -4,7 +4,7 @@
 //! Every place that is asked for was seen under a snapshot that is still held, or was written by
 //! this transaction, so vacuum has not given it to another row.
 
-use pgrx::pg_sys::{LockTupleMode, LockWaitPolicy};
+use pgrx::pg_sys::{self, LockTupleMode, LockWaitPolicy};
 
 use super::relation::{Heap, Seen};
 use super::session::{self, Snapshot};
@@ -67,6 +67,28 @@ impl Versions {
     /// Like [`Self::lock`], but returns `None` where that would wait.
     pub fn try_lock(&mut self, place: Place, strength: Strength) -> Option<bool> {
         self.acquire(place, strength, LockWaitPolicy::LockWaitSkip)
+    }
+
+    /// Whether it is certain that no transaction which the active snapshot does not see has locked or changed the row.
+    pub fn is_untouched(&mut self, place: Place) -> bool {
+        let heap = self.table_of(place);
+        if !heap.fetch(place) || !std::ptr::eq(heap.slot().tts_ops, &raw const pg_sys::TTSOpsBufferHeapTuple) {
+            return false;
+        }
+
+        // SAFETY: a slot of this kind holds a heap tuple, whose page stays pinned. Each field is read in one piece.
+        let (last, flags) = unsafe {
+            let header = (*pg_sys::ExecFetchSlotHeapTuple(heap.slot().raw(), false, std::ptr::null_mut())).t_data;
+            (
+                (&raw const (*header).t_choice.t_heap.t_xmax).read_volatile(),
+                (&raw const (*header).t_infomask).read_volatile(),
+            )
+        };
+
+        // SAFETY: the snapshot is an MVCC one, and the number is that of one transaction, or 0.
+        let is_unseen =
+            || session::with_active_snapshot(|active| unsafe { pg_sys::XidInMVCCSnapshot(last, active.raw()) });
+        u32::from(flags) & pg_sys::HEAP_XMAX_IS_MULTI == 0 && !is_unseen()
     }
 
     fn acquire(&mut self, place: Place, strength: Strength, wait: LockWaitPolicy::Type) -> Option<bool> {

@@ -1,24 +1,26 @@
 //! One batch: the conflicts of some seeds, repaired as the data now stands, under row locks.
 //!
-//! A pass counts only if it has locked no further row. Then its snapshot is later than the locks
-//! on all the rows that it changes or relies on, and they stay as it saw them.
+//! A pass counts only if nobody has touched the rows that it changes or relies on between its
+//! snapshot and its locks. From then on they stay as it saw them.
 
 use std::collections::BTreeMap;
 
-use aic_engine::Request;
+use aic_engine::{Atom, Request};
 use aic_language::Op;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
+use super::locks::Locks;
 use super::seeds::{self, Cluster, Seed};
+use crate::apply::choice::Choice;
 use crate::apply::{self, Applied, Plan, Skipped};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::ground::{Ground, Grounder, Reach, RowId};
+use crate::ground::{Aim, Grounder, Reach, RowId};
 use crate::ir::{Changed, Set};
+use crate::pg::Value;
 use crate::pg::report::Report;
 use crate::pg::session::Snapshot;
 use crate::pg::versions::{Strength, Versions};
-use crate::pg::{Place, Value, writes};
 use crate::repair::{self, Solved};
 
 /// After so many passes that met changed rows, the batch steps back.
@@ -78,13 +80,12 @@ enum Pass {
 impl Batch<'_> {
     /// Applies the repair. After an error the caller rolls back, which gives up the locks.
     pub fn run(&self) -> Result<Outcome> {
-        let mut locks = Locks::default();
-        let mut done = Done::default();
-        let seeds = self.set.run(|| self.claim(&mut locks, &mut done))?;
+        let mut locks = Locks::new(self.set);
 
         for _ in 0..MOST_PASSES {
             let _snapshot = Snapshot::latest();
-            let plan = match self.set.run(|| self.pass(&seeds, &mut locks, &mut done))? {
+            let mut done = Done::default();
+            let plan = match self.set.run(|| self.pass(&mut locks, &mut done))? {
                 Pass::Again => continue,
                 Pass::TooLarge(actions) => return Ok(Outcome::TooLarge(actions)),
                 Pass::Planned(plan) => plan,
@@ -97,77 +98,80 @@ impl Batch<'_> {
         Err(Error::Concurrent)
     }
 
-    /// Locks the rows of the seeds without waiting, and returns the seeds of the clusters that are free.
-    fn claim(&self, locks: &mut Locks, done: &mut Done) -> Result<Vec<&Seed>> {
-        let _snapshot = Snapshot::latest();
-        let budget = Budget::new();
-        let mut grounder = Grounder::new(self.set, &budget, Reach::Heads);
-        let seeds: Vec<&Seed> = self.clusters.iter().flatten().collect();
-        let mut found = rows_of(&mut grounder, &seeds)?.into_iter();
-
-        let mut free = Vec::new();
-        let mut versions = Versions::default();
-        for cluster in self.clusters {
-            let mut is_free = true;
-            for (seed, rows) in cluster.iter().zip(found.by_ref()) {
-                let Seed::Row(table, _) = *seed else { continue };
-                done.has_lost_track |= rows.is_empty() && !self.set.tables[table].has_key;
-
-                let strength = self.likely_strength(table);
-                for place in rows.into_iter().filter_map(|row| locks.place_of(&grounder, row)).collect::<Vec<_>>() {
-                    match versions.try_lock(place, strength) {
-                        Some(true) => _ = locks.held.insert(place, strength),
-                        Some(false) => {}
-                        None => is_free = false,
-                    }
-                }
-            }
-            if is_free { free.extend(cluster) } else { done.busy.push(cluster.clone()) }
-        }
-        Ok(free)
-    }
-
-    /// The lock that a violating row of a table will probably need. A stronger one can be taken later.
-    fn likely_strength(&self, table: usize) -> Strength {
-        let strength = |op: Op| if op == Op::Delete { Strength::Delete } else { Strength::Update };
-        let rules = self.set.written().map(|(_, rule)| rule);
-        let only_actions = rules.filter_map(|rule| match &rule.actions[..] {
-            [action] if action.op != Op::Insert && rule.literals[action.literal].table == table => Some(action.op),
-            _ => None,
-        });
-        only_actions.map(strength).min().unwrap_or(Strength::Share)
-    }
-
-    fn pass(&self, seeds: &[&Seed], locks: &mut Locks, done: &mut Done) -> Result<Pass> {
-        let budget = if self.method == Method::Near { apply::local_budget(seeds.len()) } else { Budget::new() };
+    /// Finds the repair under the active snapshot, and locks its rows.
+    fn pass(&self, locks: &mut Locks, done: &mut Done) -> Result<Pass> {
+        let size = self.clusters.iter().map(Vec::len).sum();
+        let budget = if self.method == Method::Near { apply::local_budget(size) } else { Budget::new() };
         let reach = repair::reach(&repair::candidates(self.set, self.request)?);
         let mut grounder = Grounder::new(self.set, &budget, reach);
+        grounder.aim_at(Aim::First);
+
+        locks.is_outrun = false;
+        let (seeds, rows) = self.claim(&mut grounder, locks, done)?;
+        if locks.is_outrun {
+            return Ok(Pass::Again);
+        }
+
         match self.method {
             Method::Everywhere if !seeds.is_empty() => grounder.find_violations()?,
-            _ => find_conflicts(&mut grounder, seeds)?,
+            _ => find_conflicts(&mut grounder, &seeds, rows)?,
         }
         let ground = grounder.finish()?;
         let mut solved = Solved::new(&ground, self.request)?;
 
-        let conflicts = self.conflicts(&solved, seeds)?;
+        let mut conflicts = self.conflicts(&solved, &seeds)?;
         let (repair, unrepairable) = apply::repairable_part(&mut solved, conflicts.iter().copied())?;
         if repair.atoms.len() > self.most_actions && self.clusters.len() > 1 {
             return Ok(Pass::TooLarge(repair.atoms.len()));
         }
 
-        let plan = Plan::of_part(&ground, &repair.atoms, solved.label)?;
-        let relied_on = match self.method {
-            Method::Everywhere => rows_of_conflicts(&mut solved, &conflicts)?,
-            _ => rows_in_reach(&ground.grounder),
-        };
-        if locks.take(&ground, &plan, relied_on) {
+        conflicts.retain(|conflict| unrepairable.binary_search(conflict).is_err());
+        locks.take(&ground.grounder, rows_to_lock(&solved, &conflicts, &repair.atoms));
+        if locks.is_outrun {
             return Ok(Pass::Again);
         }
 
         done.is_unproven = !repair.optimal;
         done.skipped.add(&mut solved, &unrepairable)?;
         done.stuck = unrepairable.into_iter().map(|own| seeds::of_conflict(&solved, own)).collect::<Result<_>>()?;
-        Ok(Pass::Planned(plan))
+        Plan::of_part(&ground, &repair.atoms, solved.label).map(Pass::Planned)
+    }
+
+    /// Locks the rows of the seeds without waiting. Returns the seeds of the clusters that are free, and their rows.
+    fn claim(&self, grounder: &mut Grounder, locks: &mut Locks, done: &mut Done) -> Result<(Vec<&Seed>, Vec<RowId>)> {
+        let seeds: Vec<&Seed> = self.clusters.iter().flatten().collect();
+        let mut found = rows_of(grounder, &seeds)?.into_iter();
+        let strengths: Vec<Strength> = (0..self.set.tables.len()).map(|table| self.likely_strength(table)).collect();
+
+        let mut free = (Vec::new(), Vec::new());
+        let mut versions = Versions::default();
+        for cluster in self.clusters {
+            let mut rows = Vec::new();
+            for (seed, own) in cluster.iter().zip(found.by_ref()) {
+                let is_keyless = matches!(*seed, Seed::Row(table, _) if !self.set.tables[table].has_key);
+                done.has_lost_track |= is_keyless && own.is_empty();
+                rows.extend(own);
+            }
+
+            let take =
+                |&row: &RowId| locks.try_take(&mut versions, grounder, row, strengths[grounder.rows.table_index(row)]);
+            if rows.iter().all(take) {
+                free.0.extend(cluster);
+                free.1.extend(rows);
+            } else {
+                done.busy.push(cluster.clone());
+            }
+        }
+        Ok(free)
+    }
+
+    /// The lock that a violating row of a table will probably need. A stronger one can be taken later.
+    fn likely_strength(&self, table: usize) -> Strength {
+        let only_actions = self.set.written().filter_map(|(_, rule)| match &rule.actions[..] {
+            [action] if action.op != Op::Insert && rule.literals[action.literal].table == table => Some(action.op),
+            _ => None,
+        });
+        only_actions.map(strength_for).min().unwrap_or(Strength::Share)
     }
 
     /// The conflicts of the grounding that are this batch's.
@@ -218,9 +222,8 @@ fn rows_of(grounder: &mut Grounder, seeds: &[&Seed]) -> Result<Vec<Vec<RowId>>> 
 }
 
 /// Starts from the violations of the seeds, and adds those that share a change or a row with what they lead to.
-fn find_conflicts(grounder: &mut Grounder, seeds: &[&Seed]) -> Result<()> {
+fn find_conflicts(grounder: &mut Grounder, seeds: &[&Seed], mut rows: Vec<RowId>) -> Result<()> {
     let set = grounder.set;
-    let mut rows = rows_of(grounder, seeds)?.concat();
     for seed in seeds {
         if let Seed::Rule(rule) = seed {
             grounder.find_violations_of_rule(*rule)?;
@@ -267,75 +270,32 @@ fn find_conflicts(grounder: &mut Grounder, seeds: &[&Seed]) -> Result<()> {
     }
 }
 
-/// The rows of all instances, with the matches of their negated literals.
-fn rows_in_reach(grounder: &Grounder) -> Vec<RowId> {
-    let mut rows = Vec::new();
+/// The rows that a repair changes, and those that it relies on: of the violations that it ends, and
+/// of the instances that have one of its rows.
+fn rows_to_lock(solved: &Solved, conflicts: &[usize], atoms: &[Atom]) -> Vec<(RowId, Strength)> {
+    let ground = solved.ground;
+    let grounder = &ground.grounder;
+    let choice = Choice::new(ground, atoms);
+
+    let violations = conflicts.iter().flat_map(|&conflict| solved.search.violations(conflict));
+    let mut relied_on: Vec<RowId> = violations.flat_map(|id| seeds::rows_of_violation(ground, id)).collect();
+
     for instance in grounder.instances().iter() {
         let rule = &grounder.set.rules[instance.rule];
-        rows.extend(rule.positives().map(|literal| instance.binding[literal]));
-        rows.extend(rule.negatives().flat_map(|literal| grounder.rows.members(instance.binding[literal])));
+        let positives = rule.positives().map(|literal| grounder.rows.base(instance.binding[literal]));
+        let matches = rule.negatives().flat_map(|literal| grounder.rows.members(instance.binding[literal]));
+
+        let rows = positives.chain(matches.copied());
+        if rows.clone().any(|row| choice.comes_or_goes(row) || choice.is_updated(row)) {
+            relied_on.extend(rows);
+        }
     }
-    rows.extend(grounder.changes.ids().map(|change| grounder.changes[change].row));
-    rows
+
+    let changes = atoms.iter().map(|&atom| ground.change(atom));
+    let changed = changes.map(|change| (change.row, strength_for(change.op)));
+    relied_on.into_iter().map(|row| (row, Strength::Share)).chain(changed).collect()
 }
 
-/// The rows of some conflicts' violations.
-fn rows_of_conflicts(solved: &mut Solved, conflicts: &[usize]) -> Result<Vec<RowId>> {
-    let mut rows = Vec::new();
-    for &conflict in conflicts {
-        for id in solved.search.violations(conflict) {
-            solved.ground.grounder.budget.tick()?;
-            rows.extend(seeds::rows_of_violation(solved.ground, id));
-        }
-    }
-    Ok(rows)
-}
-
-/// The row locks of a batch.
-#[derive(Default)]
-struct Locks {
-    held: FxHashMap<Place, Strength>,
-    /// For each table, whether its rows are locked. The owner must have a right that would let it.
-    lockable: FxHashMap<usize, bool>,
-}
-
-impl Locks {
-    /// Where a row is to be locked, if it is.
-    fn place_of(&mut self, grounder: &Grounder, row: RowId) -> Option<Place> {
-        let table = grounder.rows.table(row);
-        let is_lockable = self.lockable.entry(grounder.rows.table_index(row)).or_insert_with(|| {
-            table.is_writable() && !table.is_foreign && writes::may_lock_rows(grounder.set.stored.owner(), table.oid)
-        });
-        grounder.rows.place(row).filter(|_| *is_lockable)
-    }
-
-    /// Locks the rows of a plan and those that it relies on. True if one of them was not held before.
-    fn take(&mut self, ground: &Ground, plan: &Plan, relied_on: Vec<RowId>) -> bool {
-        if plan.steps.is_empty() {
-            return false;
-        }
-
-        let mut rows: Vec<(RowId, Strength)> = relied_on.into_iter().map(|row| (row, Strength::Share)).collect();
-        for (step, items) in &plan.steps {
-            let strength = if step.op == Op::Delete { Strength::Delete } else { Strength::Update };
-            rows.extend(items.iter().map(|item| (item.row, strength)));
-        }
-
-        let placed = |(row, strength)| Some((self.place_of(&ground.grounder, row)?, strength));
-        let mut wanted: Vec<(Place, Strength)> = rows.into_iter().filter_map(placed).collect();
-        wanted.sort_unstable_by_key(|&(place, strength)| (place, std::cmp::Reverse(strength)));
-        wanted.dedup_by_key(|lock| lock.0);
-
-        let mut versions = Versions::default();
-        let mut is_any_new = false;
-        for (place, strength) in wanted {
-            let held = self.held.get(&place).copied();
-            is_any_new |= held.is_none();
-
-            if held.is_none_or(|held| held < strength) && versions.lock(place, strength) {
-                self.held.insert(place, strength);
-            }
-        }
-        is_any_new
-    }
+fn strength_for(op: Op) -> Strength {
+    if op == Op::Delete { Strength::Delete } else { Strength::Update }
 }

@@ -5,6 +5,7 @@
 //! and a run that was stopped needs no state to go on.
 
 mod batch;
+mod locks;
 mod seeds;
 
 use std::rc::Rc;
@@ -95,6 +96,8 @@ struct Sweep<'a> {
     window: usize,
     method: Method,
     failures: usize,
+    /// Whether all conflicts can be held at once, as far as is known.
+    fits_in_memory: bool,
     /// Whether the set has changed since the search.
     is_outdated: bool,
     has_lost_track: bool,
@@ -124,6 +127,7 @@ impl<'a> Sweep<'a> {
             window: options.batch_size,
             method: Method::Near,
             failures: 0,
+            fits_in_memory: true,
             is_outdated: false,
             has_lost_track: false,
         })
@@ -215,7 +219,7 @@ impl<'a> Sweep<'a> {
         done.busy.into_iter().chain(done.stuck).try_for_each(|cluster| self.later.push(cluster))
     }
 
-    /// Tries half as much after an error that may pass, and then the lone cluster later or in another way.
+    /// After an error that may pass, tries another method or half as much, and a lone cluster later.
     fn step_back(&mut self, error: Error, clusters: Vec<Cluster>, round: &mut Round) -> Result<()> {
         let has_met_locks = ["55P03", "40001", "40P01"].contains(&error.state());
         let is_too_large = error.state() == "54000";
@@ -223,19 +227,22 @@ impl<'a> Sweep<'a> {
             return Err(error);
         }
 
-        if clusters.len() > 1 {
+        if is_too_large && self.method == Method::Near && self.fits_in_memory {
+            self.method = Method::Everywhere;
+        } else if is_too_large && self.method == Method::Everywhere {
+            self.fits_in_memory = false;
+            self.method = Method::Near;
+        } else if clusters.len() > 1 {
             self.window = clusters.iter().map(Vec::len).sum::<usize>() / 2;
         } else if has_met_locks {
             round.has_met_locks = true;
             self.method = Method::Near;
             return clusters.into_iter().try_for_each(|cluster| self.later.push(cluster));
+        } else if is_too_large && self.method == Method::Far {
+            return Err(error);
         } else if is_too_large {
             self.window = 1;
-            self.method = match self.method {
-                Method::Near => Method::Everywhere,
-                Method::Everywhere => Method::Far,
-                Method::Far => return Err(error),
-            };
+            self.method = Method::Far;
         } else {
             self.window = 1;
             self.failures += 1;

@@ -134,7 +134,7 @@ pub struct Search {
 pub fn search(set: &Set, request: Request, skip_unrepairable: bool) -> Result<Search> {
     if !only_prunes(set) {
         let by_conflict = |solved: &mut Solved| by_conflict(solved, skip_unrepairable);
-        match report::attempt(|| repair::solve(set, request, Fallback::Never, by_conflict)) {
+        match report::attempt(|| repair::solve_for(set, request, Fallback::Never, Some(1), by_conflict)) {
             Err(error) if error.state() == "54000" => {
                 let notice = Report::new("00000", "the conflicts are too many to hold, so each batch finds its own");
                 let detail = "A batch may then make a change that the repair of a later one would have spared.";
