@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 
 use aic_engine::{Host, Limits};
 
-use crate::error::{Error, Limit, Result};
+use crate::error::{Error, Limit, Report, Result};
 use crate::ids::RuleId;
-use crate::pg::report::Report;
 use crate::pg::{memory, session};
 use crate::settings;
 
 /// Ticks between two looks at the clock.
 const CLOCK_EVERY: u32 = 1024;
 
+/// What one call may still use.
 pub struct Budget {
     ceiling: usize,
     ticks: Cell<u32>,
@@ -25,6 +25,7 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// A budget of `aic.memory_limit` beyond what is allocated now.
     pub fn new() -> Self {
         Self {
             ceiling: memory::allocated().saturating_add(settings::memory_limit()),
@@ -42,11 +43,13 @@ impl Budget {
         Self { ceiling: budget.ceiling.min(memory::allocated().saturating_add(bytes)), ..budget }
     }
 
+    /// Names the work for the notices of progress.
     pub fn enter(&self, phase: &'static str) {
         self.phase.set(phase);
         self.report();
     }
 
+    /// Gives the notices of progress their figures.
     pub fn count(&self, rows: usize, rules: usize) {
         self.counts.set((rows, rules));
     }

@@ -3,6 +3,7 @@
 use aic_engine::notation;
 use aic_language::{ErrorKind, Place};
 
+/// A result whose error is by default an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A message with the fields of the server's protocol.
@@ -52,6 +53,7 @@ pub enum Limit {
 }
 
 impl Limit {
+    /// The setting's name.
     pub fn setting(self) -> &'static str {
         match self {
             Self::Memory => "aic.memory_limit",
@@ -71,6 +73,7 @@ impl Limit {
     }
 }
 
+/// An error by its kind, which decides its SQLSTATE.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The server's own error, or one of the others with more fields.
@@ -119,6 +122,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// Its SQLSTATE.
     pub fn state(&self) -> &str {
         match self {
             Self::Reported(report) => &report.state,
@@ -143,16 +147,19 @@ impl Error {
         }
     }
 
+    /// The same error with some fields changed.
     pub fn edit(self, change: impl FnOnce(&mut Report)) -> Self {
         let mut report = Report::from(self);
         change(&mut report);
         Self::Reported(Box::new(report))
     }
 
+    /// The same error with this `DETAIL`.
     pub fn detail(self, detail: impl Into<String>) -> Self {
         self.edit(|report| report.detail = Some(detail.into()))
     }
 
+    /// The same error with this `HINT`.
     pub fn hint(self, hint: impl Into<String>) -> Self {
         self.edit(|report| report.hint = Some(hint.into()))
     }

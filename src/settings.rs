@@ -52,7 +52,6 @@ pub fn memory_limit() -> usize {
 }
 
 /// `aic.enable_shortcuts`.
-#[allow(dead_code)]
 pub fn shortcuts() -> bool {
     SHORTCUTS.get()
 }

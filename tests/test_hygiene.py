@@ -10,7 +10,9 @@ from servers import Connection
 MEMBERS = """
     SELECT classid, objid FROM pg_depend
     WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_aic')"""
-WRITERS = {"aic_define", "aic_drop", "aic_enforce", "aic_apply", "aic_apply_best", "aic_undo"}
+WRITERS = {"aic_define", "aic_drop", "aic_enforce", "aic_grant", "aic_revoke"}
+WRITERS |= {"aic_apply", "aic_apply_best", "aic_apply_batches", "aic_undo"}
+PROCEDURES = {"aic_apply_batches"}
 PURE = {"aic_solve", "aic_rewrite"}
 DOCUMENT = """'{"rule_set": "shop", "semantics": "justified", "actions": []}'"""
 # Valid arguments. With a star, NULL is valid too.
@@ -36,6 +38,16 @@ CALLS = {
     "aic_solve": ["'{a}'", "'a -> -a.'", "'founded'", "*1"],
     "aic_rewrite": ["'a -> -a.'", "'shifted'", "'{a}'"],
     "aic_enforce": ["'shop'", "'repair'", "'founded'", "'first'", "*1", "true"],
+    "aic_source": ["'shop'"],
+    "aic_grant": ["'shop'", "'pg_monitor'"],
+    "aic_revoke": ["'shop'", "'pg_monitor'"],
+    "aic_log_rows": ["*NULL::orders", "1"],
+    "aic_script": [DOCUMENT],
+    "aic_apply_batches": ["'shop'", "'founded'", "1", "'0'", "false"],
+    "aic_import_schema": ["'public'"],
+    "aic_suggest": ["*'{public}'"],
+    "aic_report": ["*'shop'", "'text'", "1", "'founded'"],
+    "aic_assert": ["*'shop'", "0"],
 }
 
 
@@ -68,11 +80,14 @@ def test_parallel_safe_functions_run_in_a_worker(db: Connection) -> None:
 
 
 def test_null_is_meant_or_refused(enforced_shop: Connection) -> None:
+    # The log gets its first entry.
+    enforced_shop.execute("DELETE FROM customers WHERE id = 1")
     for name, arguments in CALLS.items():
         for at, argument in enumerate(arguments):
             values = [each.lstrip("*") for each in arguments]
             values[at] = argument.lstrip("*") if "NULL" in argument else "NULL"
-            call = f"SELECT * FROM {name}({', '.join(values)})"
+            verb = "CALL" if name in PROCEDURES else "SELECT * FROM"
+            call = f"{verb} {name}({', '.join(values)})"
             if argument.startswith("*"):
                 enforced_shop.execute(call)
             else:

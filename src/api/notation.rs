@@ -3,9 +3,8 @@
 use aic_engine::notation::{self, Form};
 
 use crate::budget::Budget;
-use crate::error::{Error, Result};
+use crate::error::{Error, Report, Result};
 use crate::pg::call::{Call, export};
-use crate::pg::report::Report;
 use crate::pg::{Value, types};
 
 export! {

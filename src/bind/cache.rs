@@ -13,7 +13,7 @@ use crate::bind::{self, Depth, Set};
 use crate::catalog;
 use crate::catalog::sets::{self, Stored};
 use crate::error::{Error, Result};
-use crate::pg::hooks::{self, Kind, Object};
+use crate::pg::hooks;
 use crate::pg::{Oid, lock, report};
 
 /// How often a call starts over before it gives way to a stream of schema changes.
@@ -61,13 +61,6 @@ fn invalidate(change: Option<Oid>) {
     });
 }
 
-/// Every new table brings types and constraints, so the commands that alter those call [`sets::announce`] instead.
-fn object_changed(object: Object) {
-    if !matches!(object.kind, Kind::Type | Kind::Constraint) {
-        invalidate(None);
-    }
-}
-
 /// Every set as it is stored, by name.
 pub fn listing() -> Result<Rc<[Stored]>> {
     hooks::catch_up();
@@ -108,7 +101,6 @@ fn listening<T>(work: impl FnOnce() -> T) -> (T, Vec<Option<Oid>>) {
         }
     }
 
-    hooks::listen_to_objects(object_changed);
     CATALOG.set(catalog::own_table("rule_sets"));
 
     let start = HEARD.with_borrow(Vec::len);

@@ -16,63 +16,16 @@ pub fn reserve_settings(prefix: &CStr) {
     sys::MarkGUCPrefixReserved(prefix);
 }
 
-/// A kind of object, other than a table, whose changes are reported.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Kind {
-    Function,
-    Operator,
-    /// A row of `pg_enum`, not its type.
-    EnumLabel,
-    Schema,
-    /// Every new table brings two.
-    Type,
-    /// Of a domain or a table.
-    Constraint,
-    Collation,
-}
-
-impl Kind {
-    const ALL: [Self; 7] =
-        [Self::Function, Self::Operator, Self::EnumLabel, Self::Schema, Self::Type, Self::Constraint, Self::Collation];
-
-    /// The server's cache that finds such an object by its OID.
-    fn cache(self) -> i32 {
-        let cache = match self {
-            Self::Function => SysCacheIdentifier::PROCOID,
-            Self::Operator => SysCacheIdentifier::OPEROID,
-            Self::EnumLabel => SysCacheIdentifier::ENUMOID,
-            Self::Schema => SysCacheIdentifier::NAMESPACEOID,
-            Self::Type => SysCacheIdentifier::TYPEOID,
-            Self::Constraint => SysCacheIdentifier::CONSTROID,
-            Self::Collation => SysCacheIdentifier::COLLOID,
-        };
-        cache as i32
-    }
-}
-
-/// An object as the server names it when it is created, altered or dropped: by a hash of its OID.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Object {
-    pub kind: Kind,
-    hash: u32,
-}
-
-#[allow(dead_code)]
-impl Object {
-    /// The object with this OID, which need not exist.
-    pub fn new(kind: Kind, oid: Oid) -> Self {
-        let none = pg_sys::Datum::null();
-        // SAFETY: each of these caches has one key, an OID.
-        let hash = unsafe { pg_sys::GetSysCacheHashValue(kind.cache(), oid.into(), none, none, none) };
-        Self { kind, hash }
-    }
-}
-
-/// Sends changes of single objects to `listener`, which must not call the server, in place of `Listeners::changed`.
-#[allow(dead_code)]
-pub fn listen_to_objects(listener: fn(Object)) {
-    OBJECT_LISTENER.set(Some(listener));
-}
+/// The caches of the objects, other than tables, whose changes are reported.
+///
+/// Types and constraints are left out, since every new table brings some. An event trigger announces their changes.
+const CACHES: [SysCacheIdentifier::Type; 5] = [
+    SysCacheIdentifier::PROCOID,
+    SysCacheIdentifier::OPEROID,
+    SysCacheIdentifier::ENUMOID,
+    SysCacheIdentifier::NAMESPACEOID,
+    SysCacheIdentifier::COLLOID,
+];
 
 /// What the extension wants to hear of. Only `before_commit` may call the server.
 #[derive(Clone, Copy)]
@@ -90,7 +43,6 @@ pub struct Listeners {
 thread_local! {
     static LISTENERS: Cell<Option<Listeners>> = const { Cell::new(None) };
     static TRANSACTIONS: Cell<u64> = const { Cell::new(0) };
-    static OBJECT_LISTENER: Cell<Option<fn(Object)>> = const { Cell::new(None) };
 }
 
 /// Registers the callbacks. Called once.
@@ -102,8 +54,8 @@ pub fn listen(listeners: Listeners) {
         pg_sys::RegisterXactCallback(Some(on_transaction), null_mut());
         pg_sys::RegisterSubXactCallback(Some(on_subtransaction), null_mut());
         pg_sys::CacheRegisterRelcacheCallback(Some(on_table), pg_sys::Datum::null());
-        for (index, kind) in Kind::ALL.into_iter().enumerate() {
-            pg_sys::CacheRegisterSyscacheCallback(kind.cache(), Some(on_catalog), index.into());
+        for cache in CACHES {
+            pg_sys::CacheRegisterSyscacheCallback(cache as i32, Some(on_catalog), pg_sys::Datum::null());
         }
     }
 }
@@ -136,14 +88,8 @@ extern "C-unwind" fn on_table(_: pg_sys::Datum, table: Oid) {
     }
 }
 
-extern "C-unwind" fn on_catalog(index: pg_sys::Datum, _: i32, hash: u32) {
-    let Some(&kind) = Kind::ALL.get(index.value()) else { return };
-    match OBJECT_LISTENER.get() {
-        // A hash of 0 means that any object may have changed.
-        Some(listener) if hash != 0 => report::last_resort(|| listener(Object { kind, hash })),
-        None if hash != 0 && matches!(kind, Kind::Type | Kind::Constraint) => {}
-        _ => on_table(index, Oid::INVALID),
-    }
+extern "C-unwind" fn on_catalog(argument: pg_sys::Datum, _: i32, _: u32) {
+    on_table(argument, Oid::INVALID);
 }
 
 /// Tells the transactions of this backend apart.
