@@ -1,10 +1,11 @@
 //! The state of one binding, and the steps that written rules and constraints share.
 
+use super::queries::Undecided;
 use super::scope::Scope;
 use super::{Depth, conditions};
 use crate::catalog::facts::{self, TableFacts};
 use crate::error::{Error, Result};
-use crate::ids::LiteralId;
+use crate::ids::{LiteralId, RuleId};
 use crate::ir::{Assigned, Condition, Fallback, Item, Literal, Mention, Rule, Table};
 use crate::pg::expr::Slot;
 use crate::pg::parse::Reference;
@@ -24,6 +25,11 @@ pub struct Binder {
     pub facts: Vec<TableFacts>,
     pub rules: Vec<Rule>,
     pub mentions: Vec<Mention>,
+    /// The parts of compound actions, until the written rules are all bound.
+    pub compounds: Vec<Rule>,
+    /// The rules of unique indexes, without those of exclusion constraints.
+    pub unique_keys: Vec<RuleId>,
+    pub undecided: Vec<Undecided>,
 }
 
 impl Binder {
@@ -36,6 +42,9 @@ impl Binder {
             facts: Vec::new(),
             rules: Vec::new(),
             mentions: Vec::new(),
+            compounds: Vec::new(),
+            unique_keys: Vec::new(),
+            undecided: Vec::new(),
         }
     }
 
@@ -55,6 +64,29 @@ impl Binder {
             self.tables[found.0].columns[column].fallback = self.fallback(found.0, column)?;
         }
         Ok(found)
+    }
+
+    /// Like [`Self::table`], for a relation that a written rule uses.
+    pub fn usable_table(&mut self, relation: Oid) -> Result<(usize, usize)> {
+        let place = self.table(relation)?;
+        let facts = &self.facts[place.0].relations[place.1];
+        let own = &self.tables[place.0];
+        let name = &own.relations[place.1].sql;
+
+        if !"rpfm".contains(facts.kind) {
+            return Err(Error::Unsupported(format!("a rule cannot use {name} here, since it is not a table")));
+        }
+        if facts.temporary || ["pg_catalog", crate::catalog::SCHEMA].contains(&own.name.schema.as_str()) {
+            return Err(Error::Unsupported(format!("a rule cannot use the temporary or system table {name}")));
+        }
+
+        let is_kin =
+            |other: &&Table| other.named && (other.heirs.contains(&relation) || own.heirs.contains(&other.oid));
+        let Some(other) = self.tables.iter().find(is_kin) else { return Ok(place) };
+        let (own, other) = (own.sql(), other.sql());
+        Err(Error::Unsupported(format!(
+            "a rule set cannot use both {own} and {other}, since one inherits from the other"
+        )))
     }
 
     fn find(&self, relation: Oid) -> Option<(usize, usize)> {
@@ -148,7 +180,7 @@ impl Binder {
 
     fn confinement(&self, literals: &[Literal], own: LiteralId) -> Result<Option<Tree>> {
         let literal = &literals[own];
-        let table = &self.tables[literal.table];
+        let Some(table) = self.tables.get(literal.table) else { return Ok(None) };
         if let Some(only) = &literal.only {
             // A proposed row has no `tableoid`, and goes to the top of the family.
             let (top, wanted) = (table.oid.to_u32(), only.oid.to_u32());

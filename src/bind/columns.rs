@@ -3,7 +3,7 @@
 use aic_language::Op;
 
 use super::binder::{Binder, SOLE};
-use crate::ir::{Origin, Rule, Table};
+use crate::ir::{Form, Origin, Rule, Table};
 
 /// Works out the columns of every table and literal, once all rules are bound.
 pub fn settle(binder: &mut Binder) {
@@ -21,9 +21,10 @@ pub fn settle(binder: &mut Binder) {
 }
 
 fn settle_rule(rule: &mut Rule, tables: &mut [Table], kept: &mut [Vec<usize>]) {
-    let mut used: Vec<Vec<usize>> = rule.literals.iter().map(|literal| literal.rewritten.clone()).collect();
+    let mut used: Vec<Vec<usize>> =
+        rule.literals.iter().map(|literal| [&literal.relevant[..], &literal.rewritten].concat()).collect();
     for slot in rule.expressions().flat_map(|expr| expr.slots()) {
-        kept[rule.literals[slot.literal].table].push(slot.column);
+        kept.get_mut(rule.literals[slot.literal].table).into_iter().for_each(|kept| kept.push(slot.column));
         used[slot.literal].extend((!slot.stored).then_some(slot.column));
     }
 
@@ -40,8 +41,15 @@ fn settle_rule(rule: &mut Rule, tables: &mut [Table], kept: &mut [Vec<usize>]) {
         }
     }
 
-    for (literal, used) in rule.literals.iter_mut().zip(used) {
-        let table = &mut tables[literal.table];
+    for (literal, mut used) in rule.literals.iter_mut().zip(used) {
+        let Some(table) = tables.get_mut(literal.table) else {
+            // The columns of a negated query are read only where it is tested for a row.
+            used.retain(|_| literal.query().is_none_or(|query| query.form != Form::NoRows));
+            used.sort_unstable();
+            used.dedup();
+            literal.relevant = used;
+            continue;
+        };
         if rule.origin == Origin::Written {
             table.telling.extend(&used);
         }
@@ -52,7 +60,7 @@ fn settle_rule(rule: &mut Rule, tables: &mut [Table], kept: &mut [Vec<usize>]) {
 
 fn settle_table(table: &mut Table, mut kept: Vec<usize>) {
     let live = table.live().len();
-    let expressions = table.costs.iter().flatten().chain(&table.indexed);
+    let expressions = table.costs.iter().map(|cost| &cost.value).chain(&table.indexed);
     kept.extend(expressions.flat_map(|expr| expr.slots()).map(|slot| slot.column));
 
     // A generated value that cannot be computed or stored rules a change out.

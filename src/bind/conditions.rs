@@ -4,7 +4,7 @@
 //! guard costs as much as it does gets that guard as a `CASE`. Others stay bare, for indexes to serve.
 
 use crate::ids::{LiteralId, Literals};
-use crate::ir::{Condition, Operation, Rule};
+use crate::ir::{Condition, Form, Item, Operation, Rule};
 use crate::pg::runtime::Method;
 use crate::pg::tree::{Arena, Risk, Tree};
 
@@ -37,27 +37,42 @@ impl Draft {
         self.0.extend(entries);
     }
 
-    /// Hands each condition to the negated literal that it belongs to, or else to the rule.
-    pub fn finish(mut self, arena: &Arena, rule: &mut Rule) {
+    /// Hands each condition to the literal that it belongs to, or else to the rule. Returns those of queries.
+    pub fn finish(mut self, arena: &Arena, rule: &mut Rule) -> Vec<(LiteralId, Tree)> {
         self.0.sort_by_key(|entry| entry.order);
         for entry in &mut self.0 {
-            entry.own.take_if(|&mut own| !rule.literals[own].is_negated());
+            entry.own.take_if(|&mut own| !stays_with(rule, own, entry.tree));
         }
 
         let mut guards = Vec::new();
+        let mut of_queries = Vec::new();
         for Entry { own, order, tree } in self.0 {
             let guarded = if order.0 == Risk::Partial { guard(arena, tree, own, &guards) } else { tree };
             if order.0 < Risk::Partial {
                 guards.push((own, tree));
             }
+            of_queries.extend(own.filter(|&own| rule.literals[own].query().is_some()).map(|own| (own, guarded)));
             rule_or_literal(rule, own).push(condition(arena, guarded));
         }
+        of_queries
     }
 }
 
-/// The conditions of the negated literal `own`, or else of the rule.
+/// Whether a condition in a literal's parentheses says what matches it, and not what the rule asks.
+fn stays_with(rule: &Rule, own: LiteralId, condition: Tree) -> bool {
+    match &rule.literals[own].item {
+        Item::Row => false,
+        // A query cannot wait for a later one, which may be waiting for it.
+        Item::Query(query) if query.form == Form::Rows => {
+            rule.queries().all(|(other, _)| other <= own || !condition.literals().has(other))
+        }
+        _ => true,
+    }
+}
+
+/// The conditions of the literal `own` if it has such, or else those of the rule.
 pub fn rule_or_literal(rule: &mut Rule, own: Option<LiteralId>) -> &mut Vec<Condition> {
-    match own.filter(|&own| rule.literals[own].is_negated()) {
+    match own.filter(|&own| !matches!(rule.literals[own].item, Item::Row)) {
         Some(own) => &mut rule.literals[own].conditions,
         None => &mut rule.conditions,
     }

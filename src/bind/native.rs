@@ -10,7 +10,7 @@ use super::binder::{Binder, SOLE};
 use crate::catalog::constraints::{self, Check, ForeignKey, KeyAction, KeyColumn, Test, Unique};
 use crate::catalog::facts;
 use crate::error::{Error, Result};
-use crate::ids::LiteralId;
+use crate::ids::{LiteralId, RuleId};
 use crate::ir::{Action, Assigned, Fallback, Item, Literal, Only, Origin, Rule};
 use crate::pg::expr::Slot;
 use crate::pg::parse::Reference;
@@ -213,6 +213,9 @@ fn unique(binder: &mut Binder, literal: Literal, index: &Unique) -> Result<()> {
         let entry = arena.finish(predicates[0].map_or(computed, |predicate| arena.guarded(predicate, computed)));
         binder.tables[table].indexed.push(entry);
     }
+    if !index.excludes {
+        binder.unique_keys.push(RuleId::new(binder.rules.len()));
+    }
     binder.add(rule)
 }
 
@@ -228,12 +231,16 @@ fn key_end(binder: &mut Binder, relation: Oid, columns: &[&str], name: &str) -> 
     confined(binder, table, relation, name, Item::Row)
 }
 
-/// Adds the rules of a foreign key, and returns its child table.
-fn foreign_key(binder: &mut Binder, key: &ForeignKey) -> Result<usize> {
+/// The literals for the child and the parent of a foreign key.
+pub fn key_ends(binder: &mut Binder, key: &ForeignKey) -> Result<(Literal, Literal)> {
     let references: Vec<&str> = key.columns.iter().map(|column| column.child.as_str()).collect();
     let targets: Vec<&str> = key.columns.iter().map(|column| column.parent.as_str()).collect();
-    let child = key_end(binder, key.child, &references, "child")?;
-    let parent = key_end(binder, key.parent, &targets, "parent")?;
+    Ok((key_end(binder, key.child, &references, "child")?, key_end(binder, key.parent, &targets, "parent")?))
+}
+
+/// Adds the rules of a foreign key, and returns its child table.
+fn foreign_key(binder: &mut Binder, key: &ForeignKey) -> Result<usize> {
+    let (child, parent) = key_ends(binder, key)?;
     let no_parent = Literal { item: Item::Absence, ..parent.clone() };
 
     let on_delete = key.on_delete != KeyAction::Nothing;
@@ -250,7 +257,7 @@ fn foreign_key(binder: &mut Binder, key: &ForeignKey) -> Result<usize> {
 
     if key.full && key.columns.len() > 1 {
         let mut rule = Rule::new(&key.name, Origin::Check { valid: true }, vec![child.clone()]);
-        let columns: Vec<String> = references.iter().map(|column| names::quote(column)).collect();
+        let columns: Vec<String> = key.columns.iter().map(|column| names::quote(&column.child)).collect();
         let nulls = format!("pg_catalog.num_nulls({})", columns.join(", "));
         let is_partial = format!("{nulls} OPERATOR(pg_catalog.<>) ALL ('{{0, {}}}')", columns.len());
         let is_partial = binder.parse(&is_partial, &rule.literals, SOLE)?;
@@ -261,7 +268,7 @@ fn foreign_key(binder: &mut Binder, key: &ForeignKey) -> Result<usize> {
 }
 
 /// The child's and the parent's column of one pair.
-fn key_columns(binder: &Binder, rule: &Rule, pair: &KeyColumn) -> Result<(Slot, Slot)> {
+pub fn key_columns(binder: &Binder, rule: &Rule, pair: &KeyColumn) -> Result<(Slot, Slot)> {
     let slot = |literal: LiteralId, name: &str| {
         let column = binder.tables[rule.literals[literal].table].column(name).ok_or(Error::TableChanged)?;
         Ok::<_, Error>(Slot::new(literal, column))
@@ -307,7 +314,7 @@ fn key_action(binder: &Binder, key: &ForeignKey, rule: &Rule) -> Result<Option<A
     match action {
         KeyAction::Nothing | KeyAction::Restrict => return Ok(None),
         KeyAction::Cascade if rule.origin == Origin::OnDelete => {
-            return Ok(Some(Action { op: Op::Delete, literal: CHILD, values: Vec::new() }));
+            return Ok(Some(Action::new(Op::Delete, CHILD, Vec::new())));
         }
         _ => {}
     }
@@ -324,5 +331,5 @@ fn key_action(binder: &Binder, key: &ForeignKey, rule: &Rule) -> Result<Option<A
         });
     }
     values.sort_by_key(|value| value.column);
-    Ok(Some(Action { op: Op::Update, literal: CHILD, values }))
+    Ok(Some(Action::new(Op::Update, CHILD, values)))
 }

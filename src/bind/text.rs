@@ -3,8 +3,20 @@
 use aic_language::{RuleSet, Span, name_chain, quote_name};
 
 use crate::catalog::sets::StoredRule;
-use crate::ir::{Meaning, Mention};
-use crate::pg::{names, parse};
+use crate::ir::{Meaning, Mention, Name};
+use crate::pg::expr::Expr;
+use crate::pg::session::{self, Acting};
+use crate::pg::{names, parse, report};
+
+/// Under these, the text of a tree is qualified, and its constants mean the same wherever they are read.
+const TREE_SETTINGS: &[(&std::ffi::CStr, &str)] = &[
+    (c"search_path", "pg_catalog, pg_temp"),
+    (c"standard_conforming_strings", "on"),
+    (c"quote_all_identifiers", "off"),
+    (c"DateStyle", "ISO"),
+    (c"IntervalStyle", "postgres"),
+    (c"extra_float_digits", "1"),
+];
 
 /// The statements of a set. Each is paired with whether something that it names is gone.
 pub struct Statements {
@@ -66,6 +78,7 @@ fn edits(source: &str, mention: &Mention, schema: Option<(&str, &str)>) -> Vec<(
             let touches = source[..mention.span.start].ends_with(char::is_alphanumeric);
             Some(format!("{}{}.", if touches { " " } else { "" }, quote_name(alias)))
         }
+        Meaning::Tree { expr, is_query, names } => from_tree(expr, *is_query, names).map(spaced),
         Meaning::Expression => {
             let Some((old, new)) = schema else { return Vec::new() };
             let starts = parse::qualified_names(mention.span.of(source)).into_iter();
@@ -77,4 +90,29 @@ fn edits(source: &str, mention: &Mention, schema: Option<(&str, &str)>) -> Vec<(
         }
     };
     vec![(mention.span, text)]
+}
+
+/// An expression or a query with today's names, all qualified. `None` if something that it uses is gone.
+fn from_tree(expr: &Expr, is_query: bool, inputs: &[[Name; 2]]) -> Option<String> {
+    let today = |name: &Name| match name {
+        Name::Fixed(name) => Some(name.clone()),
+        Name::Table(table) => names::table_name(*table).map(|own| own.name),
+        Name::Column(table, number) => names::column_name(*table, *number),
+    };
+    let inputs: Vec<[String; 2]> =
+        inputs.iter().map(|[literal, column]| Some([today(literal)?, today(column)?])).collect::<Option<_>>()?;
+    let column = |slot| {
+        let [literal, column] = &inputs[expr.slots().position(|own| own == slot).unwrap_or_default()];
+        format!("{}.{}", quote_name(literal), quote_name(column))
+    };
+
+    let write = || {
+        let _settings = Acting::new(session::current_role(), true, TREE_SETTINGS);
+        let expr = expr.sheltered(&|alias| inputs.iter().any(|input| input[0] == alias));
+        Ok(if is_query { expr.query_sql(column) } else { expr.text(column) })
+    };
+    let text = report::attempt(write).ok()?;
+
+    // Either comes in one pair of parentheses more than it needs.
+    Some(text[1..text.len() - 1].trim().into())
 }

@@ -72,9 +72,11 @@ fn matching(table: &Table, rule: &Rule, action: &Action) -> Result<()> {
 
 /// Refuses an update that the rule would not notice.
 fn effective(table: &Table, rule: &Rule, action: &Action) -> Result<()> {
-    let slots = rule.all_conditions().flat_map(|condition| condition.expr.slots());
+    let slots = rule.body().flat_map(|expr| expr.slots());
     let own = slots.filter(|slot| rule.literals[slot.literal].table == rule.literals[action.literal].table);
-    let read = table.with_sources(own.map(|slot| slot.column));
+    let watches = rule.on_tables().filter(|literal| literal.table == rule.literals[action.literal].table);
+    let read =
+        table.with_sources(own.map(|slot| slot.column).chain(watches.flat_map(|literal| literal.relevant.clone())));
     if action.values.iter().any(|value| read.contains(&value.column)) {
         return Ok(());
     }

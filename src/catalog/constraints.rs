@@ -13,6 +13,8 @@ pub struct Unique {
     pub predicate: Option<String>,
     /// The stored list of its expressions.
     pub expressions: Option<String>,
+    /// Whether it is an exclusion constraint.
+    pub excludes: bool,
     pub nulls_equal: bool,
     pub deferrable: bool,
     /// Whether writes keep it up to date, as they do unless its build failed early.
@@ -133,6 +135,7 @@ pub fn uniques(relation: Oid) -> Vec<Unique> {
             relation,
             predicate: predicate.0,
             expressions: trees.0,
+            excludes: excludes.is_true(),
             nulls_equal: nulls_equal.is_true(),
             deferrable: !is_immediate.is_true(),
             is_ready: is_ready.is_true(),

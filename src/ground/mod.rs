@@ -95,6 +95,11 @@ impl<'s> Grounder<'s> {
         self.frontier.groups.aim = aim;
     }
 
+    /// Makes the program fit to judge these changes together, whether or not a rule calls for them.
+    pub fn consider(&mut self, changes: impl IntoIterator<Item = ChangeId>) {
+        self.frontier.considered.extend(changes);
+    }
+
     /// Starts from all violations.
     pub fn find_violations(&mut self) -> Result<()> {
         self.frontier.start(&mut self.store)

@@ -6,7 +6,7 @@
 use aic_language::Op;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Action, Rule, Set};
+use super::{Action, Item, Literal, Origin, Role, Rule, Set};
 
 /// A kind of change: a table, an operation, and for an update one of its columns.
 pub type Node = (usize, Op, usize);
@@ -20,6 +20,17 @@ pub fn offered(rule: &Rule, action: &Action) -> Vec<Node> {
     }
 }
 
+/// The kinds of change that a literal can see.
+pub fn seen(set: &Set, literal: &Literal) -> Vec<Node> {
+    if literal.is_fixed || literal.query().is_some() {
+        return Vec::new();
+    }
+
+    let updated = set.table(literal).updated.iter().filter(|column| literal.relevant.contains(column));
+    let whole = [Op::Delete, Op::Insert].map(|op| (literal.table, op, 0));
+    updated.map(|&column| (literal.table, Op::Update, column)).chain(whole).collect()
+}
+
 /// The kinds of change that can make a rule offer an action.
 fn needed(set: &Set, rule: &Rule, action: &Action) -> Vec<Node> {
     let mut nodes = Vec::new();
@@ -28,16 +39,39 @@ fn needed(set: &Set, rule: &Rule, action: &Action) -> Vec<Node> {
 
         // No update is offered for a proposed row, or for a cell that is updated already.
         let is_target = action.op == Op::Update && action.literal == id;
-        let is_set = |column: usize| is_target && action.values.iter().any(|value| value.column == column);
-        if !is_target {
-            nodes.push((literal.table, if literal.is_negated() { Op::Delete } else { Op::Insert }, 0));
-        }
+        let can_start = |&(_, op, column): &Node| match (op, &literal.item) {
+            (Op::Update, _) => !is_target || action.values.iter().all(|value| value.column != column),
+            (Op::Insert, Item::Row) => !is_target,
+            (Op::Delete, Item::Row) | (Op::Insert, Item::Absence) => false,
+            _ => true,
+        };
+        nodes.extend(seen(set, literal).into_iter().filter(can_start));
+    }
 
-        let updated = set.table(literal).updated.iter().copied();
-        let columns = updated.filter(|&column| literal.relevant.contains(&column) && !is_set(column));
-        nodes.extend(columns.map(|column| (literal.table, Op::Update, column)));
+    // A part of a compound action follows from a deletion, and a collision from the updates that move rows.
+    if let Origin::Compound(_, role) = rule.origin {
+        let cause = &rule.literals[if matches!(role, Role::Archive(_)) { 0 } else { 1 }];
+        nodes.push((cause.table, Op::Delete, 0));
+        let moved = set.table(cause).updated.iter().filter(|_| matches!(role, Role::Collide(_)));
+        nodes.extend(moved.map(|&column| (cause.table, Op::Update, column)));
     }
     nodes
+}
+
+/// The kinds of change that the result of a followed query can lead to.
+pub fn after_queries(set: &Set) -> FxHashSet<Node> {
+    let mut nodes = FxHashSet::default();
+    loop {
+        let known = nodes.len();
+        for (rule, action) in set.rules.iter().flat_map(|rule| rule.actions.iter().map(move |action| (rule, action))) {
+            if rule.followed().next().is_some() || needed(set, rule, action).iter().any(|node| nodes.contains(node)) {
+                nodes.extend(offered(rule, action));
+            }
+        }
+        if nodes.len() == known {
+            return nodes;
+        }
+    }
 }
 
 /// The kinds of change that are on a circle or after one.

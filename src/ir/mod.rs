@@ -5,12 +5,14 @@
 
 mod changed;
 pub mod cycles;
+mod query;
 mod rule;
 mod set;
 pub mod shape;
 mod table;
 
 pub use changed::Changed;
-pub use rule::{Action, Assigned, Condition, Item, Literal, Only, Operation, Origin, Rule, within_rule};
-pub use set::{Meaning, Mention, Set, within_set};
-pub use table::{Column, Fallback, Table};
+pub use query::{Followed, Form, Grouped, Query, Reading, Tally, Total, Watch};
+pub use rule::{Action, Assigned, Condition, Item, Literal, Only, Operation, Origin, Role, Rule, within_rule};
+pub use set::{Meaning, Mention, Name, Set, within_set};
+pub use table::{Column, Cost, Fallback, Table};

@@ -8,8 +8,9 @@ use std::cell::OnceCell;
 
 use aic_language::Op;
 
-use crate::error::Result;
-use crate::ids::{LiteralId, Literals};
+use super::{Followed, Form, Query, Reading, Watch};
+use crate::error::{Error, Result};
+use crate::ids::{LiteralId, Literals, RuleId};
 use crate::pg::expr::Expr;
 use crate::pg::runtime::Method;
 use crate::pg::{Oid, report};
@@ -37,6 +38,19 @@ pub enum Origin {
     Check {
         valid: bool,
     },
+    /// A part of a compound action of this written rule. Its instances are made by the grounder, not by joins.
+    Compound(RuleId, Role),
+}
+
+/// What a rule does for a compound action. Its first literal is the row that it changes or copies.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Copies what the action at this place in the head deletes. The second literal is the archive.
+    Archive(usize),
+    /// Makes a row that refers to the second literal's refer to the third's.
+    Move,
+    /// Deletes a row that, once moved, would collide with the second literal's under this unique key.
+    Collide(RuleId),
 }
 
 /// A body that must not hold, and the changes that may end it.
@@ -59,6 +73,10 @@ pub enum Item {
     Row,
     /// That no row of a table matches.
     Absence,
+    /// One result of a subquery, a view or a function. It has no table.
+    Query(Box<Query>),
+    /// The rows of a table that such a query reads. It has no row in a binding, and only wakes the rule.
+    Watch(Watch),
 }
 
 /// One item of a rule's body.
@@ -73,7 +91,9 @@ pub struct Literal {
     /// The one table of a family of inheritance that a constraint binds.
     pub only: Option<Only>,
     pub in_head: bool,
-    /// What makes a row match a negated literal, the safest first.
+    /// Whether no change of the repair can make a difference to it.
+    pub is_fixed: bool,
+    /// What makes a row match a literal that is not an [`Item::Row`], the safest first.
     pub conditions: Vec<Condition>,
     /// The values of the row that a negated literal proposes, if it can propose one.
     pub given: Option<Vec<Assigned>>,
@@ -118,6 +138,8 @@ pub struct Action {
     pub literal: LiteralId,
     /// The new values, by ascending column. An insertion's include those of its literal.
     pub values: Vec<Assigned>,
+    /// For a `MERGE`, the literal whose row takes the place of the deleted one.
+    pub merges_into: Option<LiteralId>,
 }
 
 /// A value for a column.
@@ -158,14 +180,50 @@ impl Rule {
         self.ids().filter(|&id| self.literals[id].is_negated())
     }
 
-    /// The table of each literal.
+    /// The positive literals whose rows the repair may change.
+    pub fn live_positives(&self) -> impl Iterator<Item = LiteralId> + Clone + '_ {
+        self.positives().filter(|&id| !self.literals[id].is_fixed)
+    }
+
+    /// The subqueries, views and functions, each after those that it reads.
+    pub fn queries(&self) -> impl Iterator<Item = (LiteralId, &Query)> + Clone {
+        self.ids().filter_map(|id| Some((id, self.literals[id].query()?)))
+    }
+
+    /// The queries that see the tables as repaired.
+    pub fn followed(&self) -> impl Iterator<Item = (LiteralId, &Followed)> + Clone {
+        self.queries().filter_map(|(id, query)| Some((id, query.followed()?)))
+    }
+
+    /// The literals that give a binding values: its rows, then the results of its queries.
+    pub fn valued(&self) -> impl Iterator<Item = LiteralId> + Clone + '_ {
+        self.positives().chain(self.queries().map(|query| query.0))
+    }
+
+    /// Whether it has only the rows and absences of tables, as repaired.
+    pub fn is_plain(&self) -> bool {
+        self.literals.iter().all(|literal| matches!(literal.item, Item::Row | Item::Absence) && !literal.is_fixed)
+    }
+
+    /// The literals that have a table.
+    pub fn on_tables(&self) -> impl Iterator<Item = &Literal> {
+        self.literals.iter().filter(|literal| literal.query().is_none())
+    }
+
+    /// The table of each literal that has one.
     pub fn tables(&self) -> impl Iterator<Item = usize> + '_ {
-        self.literals.iter().map(|literal| literal.table)
+        self.on_tables().map(|literal| literal.table)
     }
 
     /// The literals at which a table's new row or, if `lost`, its lost row can start a violation.
     pub fn woken_by(&self, table: usize, lost: bool) -> impl Iterator<Item = LiteralId> + '_ {
-        self.ids().filter(move |&id| self.literals[id].table == table && self.literals[id].is_negated() == lost)
+        let is_woken = move |literal: &Literal| match literal.item {
+            Item::Row => !lost,
+            Item::Absence => lost,
+            Item::Query(_) => false,
+            Item::Watch(_) => true,
+        };
+        self.ids().filter(move |&id| self.literals[id].table == table && is_woken(&self.literals[id]))
     }
 
     /// Its own conditions, then those of its negated literals.
@@ -173,10 +231,38 @@ impl Rule {
         self.conditions.iter().chain(self.literals.iter().flat_map(|literal| &literal.conditions))
     }
 
-    /// Its conditions, and the values of its head.
+    /// Its conditions and queries.
+    pub fn body(&self) -> impl Iterator<Item = &Expr> {
+        let conditions = self.all_conditions().map(|condition| &condition.expr);
+        conditions.chain(self.queries().map(|(_, query)| &query.select))
+    }
+
+    /// Its body, and the values of its head.
     pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
-        let values = self.actions.iter().flat_map(|action| &action.values).map(|assigned| &assigned.value);
-        self.all_conditions().map(|condition| &condition.expr).chain(values)
+        self.body().chain(self.actions.iter().flat_map(|action| &action.values).map(|assigned| &assigned.value))
+    }
+
+    /// The functions that it calls and that may read tables, each once.
+    pub fn unseen_calls(&self) -> Vec<Oid> {
+        let mut calls: Vec<Oid> = self.expressions().flat_map(Expr::unseen_calls).collect();
+        calls.sort_by_key(|function| function.to_u32());
+        calls.dedup();
+        calls
+    }
+
+    /// Fails if it has a query that a repair can change, and that cannot be followed.
+    pub fn require_followable(&self) -> Result<()> {
+        for (id, query) in self.queries() {
+            let Reading::Refused(reason) = &query.reading else { continue };
+            let (what, example) = match query.form {
+                Form::Scalar => ("a subquery".into(), "Make it a literal, as in STORED (SELECT ...) s,"),
+                _ => (format!("\"{}\"", self.literals[id].name), "Write STORED before it"),
+            };
+            let error = Error::Unsupported(format!("{what} of rule \"{}\" cannot be read as repaired", self.name));
+            let hint = format!("{example} to read the tables as they stand before the repair.");
+            return Err(error.detail(reason).hint(hint));
+        }
+        Ok(())
     }
 
     /// What a later step has worked out from the rule, which is kept for as long as the rule is.
@@ -196,6 +282,7 @@ impl Literal {
             relation,
             only: None,
             in_head: false,
+            is_fixed: false,
             conditions: Vec::new(),
             given: None,
             relevant: Vec::new(),
@@ -203,9 +290,37 @@ impl Literal {
         }
     }
 
-    /// Whether it says that no row matches.
+    /// Its query, if it is one.
+    pub fn query(&self) -> Option<&Query> {
+        match &self.item {
+            Item::Query(query) => Some(query),
+            _ => None,
+        }
+    }
+
+    /// What it watches for, if it is an [`Item::Watch`].
+    pub fn watch(&self) -> Option<&Watch> {
+        match &self.item {
+            Item::Watch(watch) => Some(watch),
+            _ => None,
+        }
+    }
+
+    /// Whether it is on a table, and sees it as repaired.
+    pub fn follows(&self, table: usize) -> bool {
+        self.table == table && !self.is_fixed
+    }
+
+    /// Whether it says that no row of a table matches.
     pub fn is_negated(&self) -> bool {
         matches!(self.item, Item::Absence)
+    }
+}
+
+impl Action {
+    /// An action that is not a `MERGE`.
+    pub fn new(op: Op, literal: LiteralId, values: Vec<Assigned>) -> Self {
+        Self { op, literal, values, merges_into: None }
     }
 }
 

@@ -44,6 +44,21 @@ pub enum Meaning {
     Unqualified(String),
     /// An expression, which may name functions and types with their schemas.
     Expression,
+    /// An expression with subqueries or, if `is_query`, a query. It is written anew from its tree, as a view is.
+    Tree {
+        expr: Expr,
+        is_query: bool,
+        /// For each of its inputs, the name of the literal and that of the column.
+        names: Vec<[Name; 2]>,
+    },
+}
+
+/// A name that may change with the schema.
+#[derive(Clone)]
+pub enum Name {
+    Fixed(String),
+    Table(Oid),
+    Column(Oid, i16),
 }
 
 impl Set {
@@ -56,7 +71,7 @@ impl Set {
         Self {
             layout: FxBuildHasher.hash_one(named),
             path: stored.path_setting(),
-            relations: tables.iter().flat_map(Table::all_relations).collect(),
+            relations: tables.iter().flat_map(Table::all_relations).chain(views(&rules)).collect(),
             stored,
             tables,
             rules,
@@ -102,16 +117,36 @@ impl Set {
     /// The functions, operators and domains that the written statements run.
     pub fn calls(&self) -> FxHashSet<Oid> {
         let in_rules = self.written().flat_map(|(_, rule)| rule.expressions());
-        let in_costs = self.tables.iter().flat_map(|table| table.costs.iter().flatten());
+        let in_costs = self.tables.iter().flat_map(|table| &table.costs).map(|cost| &cost.value);
         in_rules.chain(in_costs).flat_map(Expr::calls).collect()
     }
 
-    /// Whether a written rule calls a function that may read tables, so that a change can break it unforeseen.
-    pub fn reads_unseen(&self) -> bool {
-        self.written().flat_map(|(_, rule)| rule.expressions()).any(|expr| !expr.unseen_calls().is_empty())
+    /// The tables and views that the written rules name or read.
+    pub fn dependencies(&self) -> impl Iterator<Item = Oid> {
+        self.named_tables().map(|table| table.oid).chain(views(&self.rules))
     }
 
-    /// Whether the action of some foreign key changes a table.
+    /// Whether a change can break a written rule unforeseen: through a function that may read tables, or `STORED`.
+    pub fn reads_unseen(&self) -> bool {
+        self.written().any(|(_, rule)| {
+            let is_stored =
+                |literal: &Literal| literal.is_fixed && literal.watch().is_none() && literal.query().is_none();
+            rule.literals.iter().any(is_stored)
+                || rule.queries().any(|(_, query)| query.is_stored)
+                || !rule.unseen_calls().is_empty()
+        })
+    }
+
+    /// A rule with a query that would have to follow any change of a table, and not just those of heads.
+    pub fn needs_heads(&self) -> Option<&Rule> {
+        let reads_as_repaired = |rule: &&Rule| {
+            let mut watches = rule.literals.iter().filter_map(Literal::watch);
+            watches.any(|watch| rule.literals[watch.query].query().is_some_and(|query| !query.is_stored))
+        };
+        self.rules.iter().find(reads_as_repaired)
+    }
+
+    /// Whether the action of some foreign key, or a part of a compound action, changes a table.
     pub fn cascades_to(&self, table: usize) -> bool {
         let mut native = self.rules.iter().filter(|rule| rule.origin != Origin::Written);
         native.any(|rule| rule.actions.iter().any(|action| rule.literals[action.literal].table == table))
@@ -133,6 +168,11 @@ impl Set {
         let _owner = self.stored.act(&self.path, false);
         within_set(self.name(), work)
     }
+}
+
+/// The views that some rules read.
+fn views(rules: &[Rule]) -> impl Iterator<Item = Oid> {
+    rules.iter().flat_map(Rule::queries).flat_map(|(_, query)| query.views.iter().copied())
 }
 
 /// Runs `work`, and names a rule set in its errors.

@@ -45,8 +45,16 @@ pub struct Table {
     pub kept: Vec<usize>,
     /// Each column's index in `kept`.
     pub position: Vec<usize>,
-    /// By [`Op`].
-    pub costs: [Option<Expr>; 3],
+    /// In the order of the text.
+    pub costs: Vec<Cost>,
+}
+
+/// A `COST` statement. Literal 0 of its value is the row, and literal 1 the row after an update.
+pub struct Cost {
+    pub op: Op,
+    /// The columns whose update it prices, or none for any other change.
+    pub columns: Vec<usize>,
+    pub value: Expr,
 }
 
 /// A table or one of its partitions.
@@ -211,9 +219,11 @@ impl Table {
         self.kept.iter().map(|&column| &self.columns[column])
     }
 
-    /// What a change of one of its rows costs, unless that is 1.
-    pub fn cost(&self, op: Op) -> Option<&Expr> {
-        self.costs[op as usize].as_ref()
+    /// What a change that sets these cells costs, unless that is 1.
+    pub fn cost(&self, op: Op, cells: &[(usize, Value)]) -> Option<&Expr> {
+        let costs = || self.costs.iter().filter(|cost| cost.op == op);
+        let by_column = costs().find(|cost| cells.iter().any(|cell| cost.columns.contains(&cell.0)));
+        by_column.or_else(|| costs().find(|cost| cost.columns.is_empty())).map(|cost| &cost.value)
     }
 
     /// Whether an action can change it.

@@ -150,3 +150,14 @@ pub fn equality_of(class: Oid) -> Oid {
     let equal = pg_sys::BTEqualStrategyNumber as i16;
     sys::get_opfamily_member(family.oid(), input.oid(), input.oid(), equal)
 }
+
+/// A function's name, without its schema.
+pub fn function_name(function: Oid) -> String {
+    let [name] = FUNCTION.row(function, ["proname"]).unwrap_or_default();
+    super::names::quote(name.text())
+}
+
+/// Whether a relation is a view.
+pub fn is_view(relation: Oid) -> bool {
+    CLASS.row(relation, ["relkind"]).is_some_and(|[kind]| kind.letter() == 'v')
+}

@@ -5,8 +5,9 @@ use std::cell::OnceCell;
 use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::memory::scratch;
+use super::select::walk_deep;
 use super::tree::{Arena, Risk, Tree};
-use super::{Oid, Type, text, walk};
+use super::{Oid, Type, text};
 use crate::ids::{LiteralId, Literals};
 
 /// A column of one of a rule's literals.
@@ -54,9 +55,9 @@ impl Expr {
         let mut inputs: Vec<(Slot, Type)> = Vec::new();
         let mut seen = rustc_hash::FxHashSet::default();
         unsafe {
-            walk(node, false, &mut |node| {
+            Tree(node).parameters().into_iter().for_each(|node| {
                 // BETWEEN and IN may share a node between their parts.
-                if (*node).type_ == NodeTag::T_Param && seen.insert(node) {
+                if seen.insert(node) {
                     let parameter = &mut *node.cast::<pg_sys::Param>();
                     let slot = Slot::from_number(parameter.paramid);
                     let index = inputs.iter().position(|input| input.0 == slot).unwrap_or(inputs.len());
@@ -95,7 +96,7 @@ impl Expr {
     pub fn calls(&self) -> Vec<Oid> {
         let mut calls = Vec::new();
         unsafe {
-            walk(self.node, false, &mut |node| match (*node).type_ {
+            walk_deep(self.node, false, &mut |node| match (*node).type_ {
                 NodeTag::T_FuncExpr => calls.push((*node.cast::<pg_sys::FuncExpr>()).funcid),
                 NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
                     calls.push((*node.cast::<pg_sys::OpExpr>()).opno)
@@ -104,6 +105,8 @@ impl Expr {
                 NodeTag::T_RowCompareExpr => {
                     calls.extend(super::list_oids((*node.cast::<pg_sys::RowCompareExpr>()).opnos))
                 }
+                NodeTag::T_Aggref => calls.push((*node.cast::<pg_sys::Aggref>()).aggfnoid),
+                NodeTag::T_WindowFunc => calls.push((*node.cast::<pg_sys::WindowFunc>()).winfnoid),
                 NodeTag::T_CoerceToDomain => calls.push(pg_sys::exprType(node)),
                 _ => {}
             });
@@ -131,7 +134,7 @@ impl Expr {
         let mut found: Vec<Oid> = Vec::new();
         // SAFETY: The walk passes only nodes, and `found` outlives it.
         unsafe {
-            walk(self.node, false, &mut |node| {
+            walk_deep(self.node, false, &mut |node| {
                 pg_sys::check_functions_in_node(node, Some(note), (&raw mut found).cast());
             });
             found.retain(|&function| {
@@ -172,10 +175,25 @@ impl Expr {
         self.deparse(false, name)
     }
 
+    /// The query of an expression that is `EXISTS (query)`, in parentheses.
+    pub fn query_sql(&self, name: impl Fn(Slot) -> String) -> String {
+        let exists = self.sql(name);
+        exists.strip_prefix("((EXISTS ").and_then(|rest| rest.strip_suffix("))")).unwrap_or(&exists).into()
+    }
+
+    /// A copy in which no table of a subquery goes by a reserved name.
+    pub fn sheltered(&self, is_reserved: &dyn Fn(&str) -> bool) -> Self {
+        let node = self.arena.0.run(|| super::tree::copy(Tree(self.node)));
+        self.arena.shelter(Tree(node), is_reserved);
+        Self { node, planned: OnceCell::new(), ..self.clone() }
+    }
+
     fn deparse(&self, with_casts: bool, name: impl Fn(Slot) -> String) -> String {
         // SAFETY: The tree has no columns of its own, so it needs no context.
         let template = scratch(|| unsafe {
-            text::from_c(pg_sys::deparse_expression(self.node, std::ptr::null_mut(), false, with_casts))
+            // It may write to the subqueries that it is given.
+            let copy = super::tree::copy(Tree(self.node));
+            text::from_c(pg_sys::deparse_expression(copy, std::ptr::null_mut(), false, with_casts))
         });
         let template = template.unwrap_or_default();
 

@@ -28,6 +28,7 @@ mod relation;
 pub mod report;
 mod row;
 pub mod runtime;
+pub mod select;
 pub mod session;
 pub mod spill;
 mod sys;

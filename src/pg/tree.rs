@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, BoolExprType, BoolTestType, CoercionContext, CoercionFo
 
 use super::expr::{Expr, Slot};
 use super::memory::Context;
-use super::{Oid, Type, list_items, new_node, text, walk};
+use super::{Oid, Type, list_items, new_node, select, text};
 use crate::ids::Literals;
 
 /// An analysed expression, in which parameters stand for the columns of literals.
@@ -117,6 +117,12 @@ impl Arena {
             (*node).location = -1;
             Tree(node.cast())
         })
+    }
+
+    /// `NOT tree`.
+    pub fn not(&self, tree: Tree) -> Tree {
+        // SAFETY: The tree is boolean.
+        Tree(self.0.run(|| unsafe { pg_sys::make_notclause(tree.0.cast()).cast() }))
     }
 
     /// `tree IS FALSE`.
@@ -243,18 +249,29 @@ impl Tree {
         unsafe { pg_sys::contain_volatile_functions(self.0) }
     }
 
+    /// The parameters in it that stand for columns, also in its subqueries.
+    pub(super) fn parameters(self) -> Vec<*mut pg_sys::Param> {
+        let mut parameters = select::find::<pg_sys::Param>(self, NodeTag::T_Param);
+        // SAFETY: They were found by their tag.
+        parameters.retain(|&own| unsafe { (*own).paramkind } == pg_sys::ParamKind::PARAM_EXTERN);
+        parameters
+    }
+
+    /// The column that it is, if it is no more than that.
+    pub fn slot(self) -> Option<Slot> {
+        // SAFETY: The node is read as a `Param` only after its tag is seen.
+        let parameter = unsafe { ((*self.0).type_ == NodeTag::T_Param).then(|| *self.0.cast::<pg_sys::Param>()) }?;
+        (parameter.paramkind == pg_sys::ParamKind::PARAM_EXTERN).then(|| Slot::from_number(parameter.paramid))
+    }
+
     /// The literals that it reads.
     pub fn literals(self) -> Literals {
-        let mut literals = Literals::NONE;
-        // SAFETY: A node is read as a `Param` only after its tag is seen.
-        unsafe {
-            walk(self.0, false, &mut |node| {
-                if (*node).type_ == NodeTag::T_Param {
-                    literals |= Literals::of(Slot::from_number((*node.cast::<pg_sys::Param>()).paramid).literal);
-                }
-            });
-        }
-        literals
+        self.parameters().into_iter().filter_map(|own| Tree(own.cast()).slot()).map(|slot| slot.literal).collect()
+    }
+
+    /// Whether it holds a subquery.
+    pub fn has_query(self) -> bool {
+        !select::find::<Node>(self, NodeTag::T_SubLink).is_empty()
     }
 
     /// What the planner takes one evaluation to cost. It evaluates the conditions of a scan in that order.
@@ -270,7 +287,7 @@ impl Tree {
         let mut risk = Risk::None;
         // SAFETY: Each node is cast to the type that its tag names.
         unsafe {
-            walk(self.0, false, &mut |node| {
+            select::walk_deep(self.0, false, &mut |node| {
                 let own = match (*node).type_ {
                     NodeTag::T_CoerceViaIO | NodeTag::T_CoerceToDomain | NodeTag::T_ArrayCoerceExpr => Risk::Partial,
                     NodeTag::T_FuncExpr => function_risk(&*node.cast()),

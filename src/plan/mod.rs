@@ -4,25 +4,29 @@
 //! step as one SQL statement.
 
 mod order;
+mod queries;
 pub mod sql;
 
 use std::cell::OnceCell;
 
 use crate::ids::{LiteralId, Literals};
 use crate::ir::shape::{Overlap, SelfJoin, Shape};
-use crate::ir::{Condition, Rule, Set};
+use crate::ir::{Condition, Followed, Item, Query, Rule, Set};
 use crate::pg::Type;
 use crate::pg::expr::{Expr, Slot};
 use crate::pg::lock::Side;
 use crate::pg::query::KeptPlan;
 use crate::pg::runtime::{self, Method};
-use order::{Link, Tree};
+use order::{Link, Node, Tree, Visit};
+pub use queries::ROWS;
+use sql::Writer;
 
 /// All that is planned for one rule, each part at its first use.
 struct Plans {
     tree: Tree,
     routes: Vec<OnceCell<Route>>,
-    absences: Vec<OnceCell<Step>>,
+    leaves: Vec<OnceCell<Step>>,
+    suppositions: Vec<OnceCell<Supposition>>,
     shape: OnceCell<Option<Shape>>,
 }
 
@@ -32,7 +36,17 @@ pub struct Route {
     pub checks: Vec<Condition>,
     /// What the steps read of the first row.
     pub carried: Vec<Slot>,
+    /// For a literal that is no part of a binding, the edge that it hangs on. Two writers of it take turns there.
+    pub stem: Option<Edge>,
     pub steps: Vec<Step>,
+}
+
+/// The statements for the results of a followed query, over a batch of its inputs.
+pub struct Supposition {
+    /// For the table as it is.
+    pub stored: Statement,
+    /// For the rows that the batch [`ROWS`] gives each case.
+    pub supposed: Statement,
 }
 
 /// Finds the rows of one literal, given those of others.
@@ -43,7 +57,10 @@ pub struct Step {
     pub inputs: Vec<(Slot, Type)>,
     /// The checks that are equalities and can be hashed.
     pub keys: Vec<Key>,
-    pub edge: Edge,
+    /// A query that needs the literal's row, with the conditions that join it to what is known.
+    /// They only narrow the stored rows down, since the query has a step of its own.
+    pub through: Option<(LiteralId, Vec<Condition>)>,
+    pub edges: Vec<Edge>,
     /// By [`Want`].
     statements: [OnceCell<Statement>; 3],
 }
@@ -86,15 +103,41 @@ pub struct Edge {
 impl Plans {
     fn of<'r>(set: &Set, rule: &'r Rule) -> &'r Self {
         rule.derived(|| {
-            let positives: Vec<LiteralId> = rule.positives().collect();
-            let negatives: Vec<LiteralId> = rule.negatives().collect();
+            let node = |literal| Node { literal, needs: rule.literals[literal].query().map(Query::needs) };
+            let is_leaf = |&literal: &LiteralId| matches!(rule.literals[literal].item, Item::Absence | Item::Watch(_));
+            let leaves: Vec<LiteralId> = rule.ids().filter(is_leaf).collect();
             Self {
-                tree: Tree::span(&positives, &negatives, |near, far| link(set, rule, near, far)),
+                tree: Tree::span(rule.valued().map(node).collect(), &leaves, |near, far| link(set, rule, near, far)),
                 routes: rule.ids().map(|_| OnceCell::new()).collect(),
-                absences: rule.ids().map(|_| OnceCell::new()).collect(),
+                leaves: rule.ids().map(|_| OnceCell::new()).collect(),
+                suppositions: rule.ids().map(|_| OnceCell::new()).collect(),
                 shape: OnceCell::new(),
             }
         })
+    }
+
+    /// The edge that a leaf hangs on, from its stem or `from_leaf`. One with no stem has an edge to itself.
+    fn stem(&self, rule: &Rule, leaf: LiteralId, from_leaf: bool) -> Edge {
+        let stem = self.tree.stem(leaf).unwrap_or(leaf);
+        if from_leaf { Edge::new(rule, leaf, stem) } else { Edge::new(rule, stem, leaf) }
+    }
+
+    /// The step of a visit, once the literals `known` have their rows. `conditions` are all that are to be checked.
+    fn step(&self, rule: &Rule, visit: Visit, known: Literals, conditions: &[&Condition]) -> Step {
+        let due = |literal: LiteralId, known: Literals| -> Vec<Condition> {
+            let is_due =
+                |condition: &&&Condition| condition.literals.has(literal) && condition.literals.is_within(known);
+            conditions.iter().filter(is_due).map(|&condition| condition.clone()).collect()
+        };
+        let known = known | Literals::of(visit.literal);
+        let is_fixed = |&query: &LiteralId| rule.literals[query].query().is_some_and(|own| own.followed().is_none());
+        let through = visit.through.filter(is_fixed).map(|query| (query, due(query, known | Literals::of(query))));
+
+        // A query is read under the locks of all that it watches.
+        let watches = rule.ids().filter(|&id| rule.literals[id].watch().is_some_and(|own| own.query == visit.literal));
+        let crossed = visit.edges.into_iter().map(|(near, far)| Edge::new(rule, near, far));
+        let edges = crossed.chain(watches.map(|watch| self.stem(rule, watch, false))).collect();
+        Step::new(rule, visit.literal, due(visit.literal, known), through, edges)
     }
 }
 
@@ -102,31 +145,54 @@ impl Plans {
 pub fn route<'r>(set: &Set, rule: &'r Rule, seed: LiteralId) -> &'r Route {
     let plans = Plans::of(set, rule);
     plans.routes[seed].get_or_init(|| {
-        let conditions = || rule.conditions.iter().chain(&rule.literals[seed].conditions);
+        let conditions: Vec<&Condition> = rule.conditions.iter().chain(&rule.literals[seed].conditions).collect();
         let mut known = Literals::of(seed);
-        let checks = conditions().filter(|condition| condition.literals.is_within(known)).cloned().collect();
+        let checks = conditions.iter().filter(|own| own.literals.is_within(known)).map(|&own| own.clone()).collect();
 
         let mut steps = Vec::new();
-        for (near, far) in plans.tree.walk(seed) {
-            known |= Literals::of(far);
-            let is_due = |condition: &&Condition| condition.literals.has(far) && condition.literals.is_within(known);
-            steps.push(Step::new(rule, near, far, conditions().filter(is_due).cloned().collect()));
+        for visit in plans.tree.walk(seed) {
+            let literal = visit.literal;
+            steps.push(plans.step(rule, visit, known, &conditions));
+            known |= Literals::of(literal);
         }
 
         let inputs = steps.iter().flat_map(|step| &step.inputs).map(|input| input.0);
         let mut carried: Vec<Slot> = inputs.filter(|slot| slot.literal == seed).collect();
         carried.sort_unstable();
         carried.dedup();
-        Route { checks, carried, steps }
+        let is_leaf = !matches!(rule.literals[seed].item, Item::Row);
+        Route { checks, carried, stem: is_leaf.then(|| plans.stem(rule, seed, true)), steps }
     })
 }
 
-/// The step to the matches of a negated literal, once all positive ones have rows.
+/// The step to the matches of a negated literal or a watch, once the literals that it reads have rows.
 pub fn absence<'r>(set: &Set, rule: &'r Rule, literal: LiteralId) -> &'r Step {
     let plans = Plans::of(set, rule);
-    plans.absences[literal].get_or_init(|| {
-        let near = plans.tree.stem(literal).unwrap_or(literal);
-        Step::new(rule, near, literal, rule.literals[literal].conditions.clone())
+    plans.leaves[literal].get_or_init(|| {
+        let edges = vec![plans.stem(rule, literal, false)];
+        Step::new(rule, literal, rule.literals[literal].conditions.clone(), None, edges)
+    })
+}
+
+/// Whether a write that wakes a watch leads to its instances by equalities, and not by reading the rule's tables.
+pub fn is_correlated(set: &Set, rule: &Rule, watch: LiteralId) -> bool {
+    Plans::of(set, rule).tree.stem(watch).is_some()
+}
+
+/// How to get the results of a followed query.
+pub fn supposition<'r>(
+    set: &Set,
+    rule: &'r Rule,
+    literal: LiteralId,
+    query: &Query,
+    followed: &Followed,
+) -> &'r Supposition {
+    Plans::of(set, rule).suppositions[literal].get_or_init(|| {
+        let writer = Writer::over(set, rule, &query.inputs);
+        Supposition {
+            stored: Statement::new(sql::results(writer, literal, query, &query.select, "")),
+            supposed: Statement::new(sql::results(writer, literal, query, &followed.select, &writer.state(followed))),
+        }
     })
 }
 
@@ -148,14 +214,24 @@ pub fn overlap<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Overlap> {
 }
 
 impl Step {
-    fn new(rule: &Rule, near: LiteralId, literal: LiteralId, checks: Vec<Condition>) -> Self {
-        let read = checks.iter().flat_map(|check| check.expr.inputs.iter().copied());
-        let mut inputs: Vec<(Slot, Type)> = read.filter(|input| input.0.literal != literal).collect();
+    fn new(
+        rule: &Rule,
+        literal: LiteralId,
+        checks: Vec<Condition>,
+        through: Option<(LiteralId, Vec<Condition>)>,
+        edges: Vec<Edge>,
+    ) -> Self {
+        let own: Literals = [literal].into_iter().chain(through.as_ref().map(|own| own.0)).collect();
+        let conditions = checks.iter().chain(through.iter().flat_map(|own| &own.1));
+        let queries = rule.queries().filter(|query| own.has(query.0));
+        let read = conditions.flat_map(|check| &check.expr.inputs).chain(queries.flat_map(|query| &query.1.inputs));
+
+        let mut inputs: Vec<(Slot, Type)> = read.copied().filter(|input| !own.has(input.0.literal)).collect();
         inputs.sort_by_key(|input| input.0);
         inputs.dedup_by_key(|input| input.0);
 
         let keys = checks.iter().filter_map(|check| Key::of(check, literal)).collect();
-        Self { literal, checks, inputs, keys, edge: Edge::new(rule, near, literal), statements: Default::default() }
+        Self { literal, checks, inputs, keys, through, edges, statements: Default::default() }
     }
 
     /// Its query, which reads a batch of numbered inputs.
@@ -199,10 +275,15 @@ fn joins(rule: &Rule, one: LiteralId, other: LiteralId) -> impl Iterator<Item = 
     rule.conditions.iter().chain(inside).filter(move |condition| condition.literals == both)
 }
 
-fn link(set: &Set, rule: &Rule, one: LiteralId, other: LiteralId) -> Link {
+fn link(set: &Set, rule: &Rule, one: LiteralId, other: LiteralId) -> Option<Link> {
     let equalities: Vec<&Condition> = joins(rule, one, other).filter(|join| Key::of(join, one).is_some()).collect();
+    if rule.literals[other].watch().is_some() && equalities.is_empty() {
+        return None;
+    }
+
+    let needs = |query: LiteralId, literal| rule.literals[query].query().is_some_and(|own| own.needs().has(literal));
     let covers_key = |literal: LiteralId| {
-        let table = set.table(&rule.literals[literal]);
+        let Some(table) = set.tables.get(rule.literals[literal].table) else { return false };
         let is_equated = |&column: &usize| {
             equalities.iter().filter_map(|equality| equality.oriented(literal)).any(|(operation, own)| {
                 operation.sides[own].column.is_some_and(|slot| slot.column == column)
@@ -214,5 +295,5 @@ fn link(set: &Set, rule: &Rule, one: LiteralId, other: LiteralId) -> Link {
 
     // Two literals leave no choice, and a connection's first commit should not pay for one.
     let is_key = rule.literals.len() > 2 && (covers_key(one) || covers_key(other));
-    Link { is_key, equalities: equalities.len() }
+    Some(Link { is_lateral: needs(one, other) || needs(other, one), is_key, equalities: equalities.len() })
 }

@@ -1,8 +1,8 @@
 //! Plans as SQL. Every name is quoted, and values travel in batches.
 
 use super::{FEW, Step, Want};
-use crate::ids::LiteralId;
-use crate::ir::{Condition, Rule, Set, Table};
+use crate::ids::{LiteralId, Literals};
+use crate::ir::{Condition, Query, Rule, Set, Table};
 use crate::pg::expr::{Expr, Slot};
 use crate::pg::{Type, types};
 
@@ -36,12 +36,26 @@ pub struct Writer<'a> {
     pub rule: &'a Rule,
     /// The columns that come from the batch, after the one that numbers its rows.
     inputs: &'a [(Slot, Type)],
+    /// Whether it writes the rule's one query for all violations, in which subqueries stand where they are used.
+    is_whole: bool,
+    /// The queries that are computed for all groups at once.
+    pub(super) grouped: Literals,
 }
 
 impl<'a> Writer<'a> {
     /// A writer for a query in which each literal has its own table.
     pub fn new(set: &'a Set, rule: &'a Rule) -> Self {
-        Self { set, rule, inputs: &[] }
+        Self { set, rule, inputs: &[], is_whole: true, grouped: Literals::NONE }
+    }
+
+    /// The same, with these correlated aggregates computed in one pass each.
+    pub fn grouping(self, grouped: Literals) -> Self {
+        Self { grouped, ..self }
+    }
+
+    /// A writer for a query that gets these columns from its batch.
+    pub(super) fn over(set: &'a Set, rule: &'a Rule, inputs: &'a [(Slot, Type)]) -> Self {
+        Self { inputs, is_whole: false, ..Self::new(set, rule) }
     }
 
     /// The table of a literal.
@@ -51,9 +65,17 @@ impl<'a> Writer<'a> {
 
     /// A column of a literal.
     pub fn column(self, slot: Slot) -> String {
-        match self.inputs.iter().position(|input| input.0 == slot) {
-            Some(input) => format!("{BATCH}.c{}", input + 1),
-            None => format!("{}.{}", alias(slot.literal), self.table(slot.literal).columns[slot.column].quoted),
+        if let Some(input) = self.inputs.iter().position(|input| input.0 == slot) {
+            return format!("{BATCH}.c{}", input + 1);
+        }
+
+        let alias = alias(slot.literal);
+        match self.rule.literals[slot.literal].query() {
+            None => format!("{alias}.{}", self.table(slot.literal).columns[slot.column].quoted),
+            Some(query) => {
+                let inlined = self.is_whole.then(|| self.inlined(slot.literal, query, slot.column)).flatten();
+                inlined.unwrap_or_else(|| format!("{alias}.c{}", slot.column))
+            }
         }
     }
 
@@ -96,6 +118,11 @@ impl<'a> Writer<'a> {
         let mut filter = self.all(&self.rule.conditions);
         filter.extend(suspects.map(|suspects| format!(" AND {suspects}")));
 
+        for (literal, query) in self.rule.queries() {
+            let (source, condition) = self.joined(literal, query);
+            from += &source;
+            filter.extend(condition.map(|condition| format!(" AND {condition}")));
+        }
         for literal in self.rule.negatives() {
             let source = self.source(literal);
             let matches = self.all(&self.rule.literals[literal].conditions);
@@ -112,12 +139,24 @@ impl<'a> Writer<'a> {
     }
 }
 
-/// The query of a step: the number of a batch's row, and unless [`Want::Any`] a row that matches it.
+/// The query of a step: the number of a batch's row, and unless [`Want::Any`] a row or result that matches it.
 pub fn step(set: &Set, rule: &Rule, step: &Step, want: Want) -> String {
-    let writer = Writer { set, rule, inputs: &step.inputs };
+    let writer = Writer::over(set, rule, &step.inputs);
+    let matches = writer.all(&step.checks);
+    if let Some(query) = rule.literals[step.literal].query() {
+        return format!("{} WHERE {matches}", results(writer, step.literal, query, &query.select, ""));
+    }
+
     let source = writer.source(step.literal);
     let row = writer.row(step.literal);
-    let matches = writer.all(&step.checks);
+    if let Some((literal, conditions)) = &step.through
+        && let Some(query) = rule.literals[*literal].query()
+    {
+        let (results, narrowing) = (writer.lateral(*literal, query, &query.select, ""), writer.all(conditions));
+        return format!(
+            "SELECT {BATCH}.c0, {row} FROM {BATCH} CROSS JOIN {source} {results} WHERE {matches} AND {narrowing}"
+        );
+    }
 
     match want {
         Want::All => format!("SELECT {BATCH}.c0, {row} FROM {BATCH} JOIN {source} ON {matches}"),
@@ -126,4 +165,10 @@ pub fn step(set: &Set, rule: &Rule, step: &Step, want: Want) -> String {
             "SELECT {BATCH}.c0, few.* FROM {BATCH}, LATERAL (SELECT {row} FROM {source} WHERE {matches} LIMIT {FEW}) few"
         ),
     }
+}
+
+/// The number of a batch's row with each result that a query has for it.
+pub fn results(writer: Writer, literal: LiteralId, query: &Query, select: &Expr, with: &str) -> String {
+    let outputs: String = writer.outputs(literal).iter().map(|output| format!(", {output}")).collect();
+    format!("SELECT {BATCH}.c0{outputs} FROM {BATCH} {}", writer.lateral(literal, query, select, with))
 }

@@ -7,7 +7,8 @@ pub use crate::ground::describe::{change, row, table, value};
 use crate::ground::{ChangeId, Ground, Grounder, Group, Instance, Source};
 use crate::ids::LiteralId;
 use crate::ir::shape::FIRST;
-use crate::ir::{Condition, Origin, Rule};
+use crate::ir::{Condition, Form, Origin, Query, Rule};
+use crate::pg::names;
 
 /// The change that an atom stands for.
 pub fn atom(ground: &Ground, atom: Atom) -> String {
@@ -24,7 +25,24 @@ pub fn some(mut items: impl ExactSizeIterator<Item = String>) -> String {
 pub fn literals(grounder: &Grounder, instance: Instance) -> Vec<String> {
     let rule = &grounder.set.rules[instance.rule];
     let rows = rule.positives().map(|literal| row(grounder, instance.binding[literal]));
-    rows.chain(rule.negatives().map(|literal| missing(grounder, instance, literal))).collect()
+    let results = rule.queries().flat_map(|(literal, query)| result(grounder, instance, literal, query));
+    rows.chain(results).chain(rule.negatives().map(|literal| missing(grounder, instance, literal))).collect()
+}
+
+/// What the rule reads of a query's result. The extremes of a tally say nothing of any one repair.
+fn result(grounder: &Grounder, instance: Instance, literal: LiteralId, query: &Query) -> Option<String> {
+    let own = &grounder.set.rules[instance.rule].literals[literal];
+    let outcome = grounder.rows.outcome(instance.binding[literal]).filter(|outcome| outcome.assumed.is_some())?;
+    let shown = |column: usize| value(&query.columns[column].1, &outcome.values[column]);
+
+    Some(match query.form {
+        Form::NoRows => format!("no {}", names::quote(&own.name)),
+        Form::Scalar => format!("a subquery that gives {}", shown(0)),
+        Form::Rows => {
+            let column = |&column: &usize| format!("{} = {}", names::quote(&query.columns[column].0), shown(column));
+            format!("{}({})", names::quote(&own.name), own.relevant.iter().map(column).collect::<Vec<_>>().join(", "))
+        }
+    })
 }
 
 /// A negated literal with the values that no row has.
@@ -54,7 +72,11 @@ pub fn pair(grounder: &Grounder, group: &Group, (earlier, later): (ChangeId, Cha
 
 /// A rule or constraint by its name.
 pub fn rule(rule: &Rule) -> String {
-    format!("{} \"{}\"", if rule.origin == Origin::Written { "rule" } else { "constraint" }, rule.name)
+    format!(
+        "{} \"{}\"",
+        if matches!(rule.origin, Origin::Written | Origin::Compound(..)) { "rule" } else { "constraint" },
+        rule.name
+    )
 }
 
 /// The rows of a ground rule. For a group they are `pair`, or else its first.

@@ -38,7 +38,7 @@ pub fn of_step(set: &Set, rule: &Rule, step: &Step) -> Result<Advice> {
     let is_served = |scan: &&explain::Node| scan.search.as_ref().is_some_and(|search| !is_joined || narrows(search));
 
     let _settings = Acting::new(session::current_role(), true, ANY_INDEX);
-    let types = lookup::batch_types(step);
+    let types = lookup::batch_types(&step.inputs);
     for want in [Want::Any, Want::Few] {
         if explain::for_one_row(&step.statement(set, rule, want).sql, &types)?.scans().iter().all(is_served) {
             return Ok(Advice::Served);

@@ -2,8 +2,10 @@
 
 use super::hashes::Hashes;
 use super::{Batched, Found, SMALL_BATCH, Scanner};
+use crate::budget::Budget;
 use crate::error::Result;
 use crate::ir::Rule;
+use crate::pg::expr::Slot;
 use crate::pg::query::Batch;
 use crate::pg::{Type, Value, types};
 use crate::plan::sql::{self, Writer};
@@ -38,6 +40,20 @@ impl Inputs {
         let width = self.values.len() / self.rows;
         &self.values[number * width..][..width]
     }
+
+    /// Its rows with their numbers, for columns of these [`batch_types`].
+    pub(super) fn batch(&self, types: &[Type], budget: &Budget) -> Result<Batch> {
+        let mut batch = Batch::new(sql::BATCH, types);
+        let mut row = Vec::new();
+        for number in 0..self.rows {
+            budget.tick()?;
+            row.clear();
+            row.push(Value::from_int(number as i64));
+            row.extend_from_slice(self.row(number));
+            batch.add(&row);
+        }
+        Ok(batch)
+    }
 }
 
 /// How a step has been served in this call.
@@ -47,9 +63,9 @@ pub struct History {
     hashes: Option<Hashes>,
 }
 
-/// The columns of a step's batch.
-pub fn batch_types(step: &Step) -> Vec<Type> {
-    [Type::plain(types::INT4)].into_iter().chain(step.inputs.iter().map(|input| input.1)).collect()
+/// The columns of a batch of numbered inputs.
+pub fn batch_types(inputs: &[(Slot, Type)]) -> Vec<Type> {
+    [Type::plain(types::INT4)].into_iter().chain(inputs.iter().map(|input| input.1)).collect()
 }
 
 impl Scanner<'_> {
@@ -71,17 +87,8 @@ impl Scanner<'_> {
             return hashes.lookup(set.table(&rule.literals[step.literal]), step, inputs, want, budget, sink);
         }
 
-        let types = batch_types(step);
-        let mut batch = Batch::new(sql::BATCH, &types);
-        let mut row = Vec::new();
-        for number in 0..inputs.len() {
-            budget.tick()?;
-            row.clear();
-            row.push(Value::from_int(number as i64));
-            row.extend_from_slice(inputs.row(number));
-            batch.add(&row);
-        }
-
+        let types = batch_types(&step.inputs);
+        let batch = inputs.batch(&types, budget)?;
         let writer = Writer::new(set, rule);
         let result: Vec<Type> = types[..1].iter().copied().chain(sql::row_types(writer.table(step.literal))).collect();
         let (statement, relation) = (step.statement(set, rule, want), writer.relation(step.literal));
@@ -98,9 +105,10 @@ impl Scanner<'_> {
         Ok(inputs > SMALL_BATCH && self.is_indexed(rule, step, Want::Few)?)
     }
 
-    fn is_indexed(&mut self, rule: &Rule, step: &Step, want: Want) -> Result<bool> {
+    /// Whether the planner finds a step's matches without reading much of its table.
+    pub fn is_indexed(&mut self, rule: &Rule, step: &Step, want: Want) -> Result<bool> {
         let relation = Writer::new(self.set, rule).relation(step.literal);
-        Ok(self.estimate(step.statement(self.set, rule, want), &relation, &batch_types(step))?.is_indexed())
+        Ok(self.estimate(step.statement(self.set, rule, want), &relation, &batch_types(&step.inputs))?.is_indexed())
     }
 
     /// Counts a use of a step, and returns what stands in for its index once it has scanned too often.
@@ -113,10 +121,13 @@ impl Scanner<'_> {
         history.queries = history.queries.saturating_add(1);
         let queries = history.queries;
         if queries == 1 {
-            table.require_all_rows(literal.relation)?;
+            self.require_all_rows(rule)?;
         }
 
-        let is_due = queries == QUERIES_BEFORE_HASHES + 1 && !step.keys.is_empty() && settings::shortcuts();
+        let is_due = queries == QUERIES_BEFORE_HASHES + 1
+            && !step.keys.is_empty()
+            && step.through.is_none()
+            && settings::shortcuts();
         if is_due && table.is_direct(literal.relation) && !self.is_indexed(rule, step, Want::All)? {
             let _settings = self.settings(rule);
             let hashes = Hashes::new(Writer::new(self.set, rule), step, self.budget)?;

@@ -9,6 +9,7 @@ mod explain;
 pub mod groups;
 mod hashes;
 mod lookup;
+mod queries;
 mod rows;
 mod sweep;
 mod violations;
@@ -19,6 +20,7 @@ use std::ffi::CStr;
 use rustc_hash::FxHashMap;
 
 pub use lookup::Inputs;
+pub use queries::Case;
 pub use rows::each_row;
 pub use violations::{COUNT, count_all, each_violation};
 
@@ -106,12 +108,12 @@ impl<'s> Scanner<'s> {
 
     /// Fails if row security hides rows of a rule's tables.
     fn require_all_rows(&self, rule: &Rule) -> Result<()> {
-        rule.literals.iter().try_for_each(|literal| self.set.table(literal).require_all_rows(literal.relation))
+        rule.on_tables().try_for_each(|literal| self.set.table(literal).require_all_rows(literal.relation))
     }
 
     /// The planner's settings for a query over all of a rule's tables, until they are dropped.
     fn settings(&self, rule: &Rule) -> Option<Acting> {
-        let has_shards = rule.literals.iter().any(|literal| self.set.table(literal).is_foreign);
+        let has_shards = rule.on_tables().any(|literal| self.set.table(literal).is_foreign);
         let shardwise = SHARDWISE.iter().filter(|_| has_shards);
         let settings: Vec<_> = shardwise.chain(NO_INDEXES.iter().filter(|_| self.distrusts_indexes)).copied().collect();
         (!settings.is_empty()).then(|| Acting::new(session::current_role(), true, &settings))

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
+use super::queries::output_types;
 use super::{Batched, Found, Scanner};
 use crate::budget::Budget;
 use crate::error::Result;
@@ -24,8 +25,8 @@ const MOST_SHARING: usize = 60;
 const SOLE: LiteralId = LiteralId::new(0);
 
 /// Hands `sink` the rows of each violation, one for each positive literal, and keeps none.
-pub fn each_violation(set: &Set, rule: &Rule, sink: impl FnMut(&mut [Found]) -> Result<()>) -> Result<()> {
-    Scanner::new(set, &Budget::new()).violations(rule, sink)
+pub fn each_violation(set: &Set, rule: &Rule, mut sink: impl FnMut(&mut [Found]) -> Result<()>) -> Result<()> {
+    Scanner::new(set, &Budget::new()).violations(rule, |rows, _| sink(rows))
 }
 
 /// The number of violations of each written rule.
@@ -44,18 +45,27 @@ pub fn count_all(set: &Set) -> Result<Vec<i64>> {
 }
 
 impl Scanner<'_> {
-    /// Hands `sink` the rows of each violation, one for each positive literal. Parallel workers may be running.
-    pub fn violations(&mut self, rule: &Rule, mut sink: impl FnMut(&mut [Found]) -> Result<()>) -> Result<()> {
+    /// Hands `sink` the rows of each violation, one for each positive literal, and what the rule reads of its queries.
+    /// Parallel workers may be running.
+    pub fn violations(
+        &mut self,
+        rule: &Rule,
+        mut sink: impl FnMut(&mut [Found], &mut [Value]) -> Result<()>,
+    ) -> Result<()> {
         if let Some(shape) = crate::plan::overlap(self.set, rule) {
-            return self.sweep(rule, shape, sink);
+            return self.sweep(rule, shape, |found| sink(found, &mut []));
         }
 
-        let writer = Writer::new(self.set, rule);
-        let rows: Vec<String> = rule.positives().map(|literal| writer.row(literal)).collect();
-        let types: Vec<Type> = rule.positives().flat_map(|literal| sql::row_types(writer.table(literal))).collect();
+        let writer = self.writer(rule)?;
+        let rows = rule.positives().map(|literal| writer.row(literal));
+        let outputs: Vec<String> =
+            rows.chain(rule.queries().flat_map(|(literal, _)| writer.outputs(literal))).collect();
+        let row_types = rule.positives().flat_map(|literal| sql::row_types(writer.table(literal)));
+        let types: Vec<Type> =
+            row_types.chain(rule.queries().flat_map(|(literal, _)| output_types(rule, literal))).collect();
 
         let budget = self.budget;
-        self.select(rule, &rows.join(", "), &types, "", |mut rest| {
+        self.select_by(writer, &outputs.join(", "), &types, "", |mut rest| {
             budget.tick()?;
             let mut found = SmallVec::<[Found; 4]>::new();
             for literal in rule.positives() {
@@ -63,7 +73,7 @@ impl Scanner<'_> {
                 found.push(Found::of(own));
                 rest = others;
             }
-            sink(&mut found)
+            sink(&mut found, rest)
         })
     }
 
@@ -90,8 +100,21 @@ impl Scanner<'_> {
         tail: &str,
         sink: impl FnMut(&mut [Value]) -> Result<()>,
     ) -> Result<()> {
+        let writer = self.writer(rule)?;
+        self.select_by(writer, what, result, tail, sink)
+    }
+
+    /// Like [`Self::select`], for outputs that `writer` has written.
+    pub fn select_by(
+        &mut self,
+        writer: Writer,
+        what: &str,
+        result: &[Type],
+        tail: &str,
+        sink: impl FnMut(&mut [Value]) -> Result<()>,
+    ) -> Result<()> {
+        let rule = writer.rule;
         self.require_all_rows(rule)?;
-        let writer = Writer::new(self.set, rule);
         let suspects = self.missing_keys(rule)?;
 
         let _settings = self.settings(rule);

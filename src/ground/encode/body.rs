@@ -7,6 +7,7 @@ use aic_engine::{Atom, Lit};
 
 use crate::error::Result;
 use crate::ground::Head;
+use crate::ground::frontier::{Compounds, Need};
 use crate::ground::store::{Kind, Store, Unstored, Updates};
 use crate::ids::{ChangeId, RowId};
 use crate::ir::{Literal, Origin, Rule};
@@ -89,7 +90,7 @@ impl Body<'_, '_> {
     pub fn open_changes(&self, binding: &[RowId]) -> Vec<ChangeId> {
         let of_literal =
             |literal| self.open_updates(self.store.rows.base(binding[literal]), &self.rule.literals[literal]);
-        let mut open: Vec<ChangeId> = self.rule.positives().flat_map(of_literal).collect();
+        let mut open: Vec<ChangeId> = self.rule.live_positives().flat_map(of_literal).collect();
         open.sort_unstable();
         open.dedup();
         open
@@ -97,7 +98,7 @@ impl Body<'_, '_> {
 
     /// The case that one binding stands for.
     pub fn case(&self, unstored: &mut Unstored, binding: &[RowId]) -> Result<Case> {
-        let updates = self.rule.positives().flat_map(|literal| self.store.rows.updates(binding[literal]));
+        let updates = self.rule.live_positives().flat_map(|literal| self.store.rows.updates(binding[literal]));
         let mut case = Case { changes: updates.copied().collect(), absent: Clauses::default() };
         case.changes.sort_unstable();
         case.changes.dedup();
@@ -106,10 +107,47 @@ impl Body<'_, '_> {
         Ok(case)
     }
 
+    /// Says that the rows of a binding are there in just its versions, and that no negated literal has a match.
+    pub fn exactly(&self, unstored: &mut Unstored, binding: &[RowId], clauses: &mut Clauses) -> Result<()> {
+        self.present(binding, clauses);
+
+        let case = self.case(unstored, binding)?;
+        for change in self.open_changes(binding) {
+            clauses.add([if case.has(change) { self.flips(change) } else { !self.flips(change) }]);
+        }
+        case.absent.iter().for_each(|clause| clauses.add(clause.iter().copied()));
+        Ok(())
+    }
+
+    /// The literal for a need, or `None` if it is always met.
+    fn need(&self, need: Need) -> Option<Lit> {
+        let rows = &self.store.rows;
+        match need {
+            Need::Made(change) => Some(self.flips(change)),
+            Need::Kept(row) if rows.place(row).is_some() => rows.change(row).map(|deletion| !self.flips(deletion)),
+            Need::Kept(row) => rows.change(row).map(|insertion| self.flips(insertion)),
+        }
+    }
+
+    /// Says what a compound action asks of an instance: its own needs, or that no merge takes the place of a key's action.
+    pub fn compound(&self, compounds: &Compounds, number: usize, binding: &[RowId], clauses: &mut Clauses) {
+        for &need in compounds.needs(number).unwrap_or_default() {
+            self.need(need).into_iter().for_each(|lit| clauses.add([lit]));
+        }
+
+        let parents = self.rule.negatives().filter(|_| self.rule.origin == Origin::OnDelete);
+        for &parent in parents.flat_map(|literal| self.store.rows.members(binding[literal])) {
+            for target in compounds.targets(parent) {
+                let needs = target.needs.iter().copied().chain([Need::Kept(self.store.rows.base(target.row))]);
+                clauses.add(needs.filter_map(|need| self.need(need)).map(|lit| !lit));
+            }
+        }
+    }
+
     /// Says that each positive row is there.
     pub fn present(&self, binding: &[RowId], clauses: &mut Clauses) {
         let rows = &self.store.rows;
-        for row in self.rule.positives().map(|literal| rows.base(binding[literal])) {
+        for row in self.rule.live_positives().map(|literal| rows.base(binding[literal])) {
             match (rows.kind(row), rows.change(row)) {
                 (Kind::Stored(_), Some(deletion)) if !self.offers(deletion) => clauses.add([!self.flips(deletion)]),
                 (Kind::Proposed(_), Some(insertion)) if !self.keeps(insertion) => clauses.add([self.flips(insertion)]),

@@ -42,7 +42,7 @@ struct Bundle {
 
 /// The one negated literal of a written rule, if all others are rows.
 fn sole_absence(rule: &Rule) -> Option<LiteralId> {
-    let is_sole = rule.origin == Origin::Written && rule.positives().count() + 1 == rule.literals.len();
+    let is_sole = rule.origin == Origin::Written && rule.is_plain() && rule.positives().count() + 1 == rule.literals.len();
     rule.negatives().next().filter(|_| is_sole)
 }
 
@@ -72,7 +72,7 @@ impl Encoder<'_, '_> {
 
         let mut done = FxHashSet::default();
         let mut alike: FxHashMap<(RuleId, Vec<Value>), Vec<u32>> = FxHashMap::default();
-        for (Instance { rule: id, binding, head }, number) in self.instances.iter().zip(0..) {
+        for (Instance { rule: id, binding, head }, number) in self.frontier.instances.iter().zip(0..) {
             let Some(absence) = absences[id] else { continue };
             store.budget.tick()?;
             let rule = &store.set.rules[id];
@@ -94,7 +94,7 @@ impl Encoder<'_, '_> {
         let mut alike: Vec<Vec<u32>> = alike.into_values().filter(|numbers| numbers.len() >= FEWEST).collect();
         alike.sort_unstable();
         for numbers in alike {
-            let shared = self.shared(self.instances.get(numbers[0] as usize))?;
+            let shared = self.shared(self.frontier.instances.get(numbers[0] as usize))?;
             if shared.terms.len() >= FEWEST {
                 self.add_alike(&numbers, &shared, &mut done)?;
             }
@@ -133,7 +133,7 @@ impl Encoder<'_, '_> {
         let mut bundles: BTreeMap<(Vec<Lit>, bool), Bundle> = BTreeMap::new();
         for &number in numbers {
             store.budget.tick()?;
-            let Instance { rule, binding, head } = self.instances.get(number as usize);
+            let Instance { rule, binding, head } = self.frontier.instances.get(number as usize);
             let changes = head.iter().map(|(Head::Does(change) | Head::Keeps(change))| *change);
             let atoms = Vec::from_iter(changes.clone().map(|change| self.atom_of[change]));
             if atoms.iter().any(|atom| shared.mentioned.contains(atom)) {

@@ -4,6 +4,8 @@
 
 mod body;
 mod bundles;
+mod formula;
+mod queries;
 mod rank;
 
 use aic_engine::{Atom, Lit, Program};
@@ -11,13 +13,15 @@ use aic_language::Op;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::frontier::Frontier;
 use super::groups::Pair;
 use super::store::{Change, Store, Unstored};
-use super::{Grounder, Group, Groups, Head, Instance, Instances};
+use super::{Grounder, Group, Groups, Head, Instance};
 use crate::error::Result;
 use crate::ids::{ChangeId, RowId, RuleId};
-use crate::ir::Rule;
+use crate::ir::{Origin, Rule};
 use body::{Body, Case, Clauses};
+use queries::Thresholds;
 
 /// What tells instances apart: the rule, the rows and the head.
 type Identity = (RuleId, SmallVec<[RowId; 4]>, SmallVec<[Head; 2]>);
@@ -46,15 +50,26 @@ pub struct Ground<'s> {
     bundles: Vec<Vec<u32>>,
 }
 
+/// A program, with what its atoms and rules stand for.
+pub struct Encoded {
+    pub program: Program,
+    pub change_of: Vec<ChangeId>,
+    pub atom_of: Vec<Atom>,
+    pub sources: Vec<Source>,
+    pairs: Vec<Pair>,
+    pub bundles: Vec<Vec<u32>>,
+}
+
 /// The program so far.
 struct Encoder<'a, 's> {
     store: &'a Store<'s>,
-    instances: &'a Instances,
+    frontier: &'a Frontier<'s>,
     atom_of: &'a [Atom],
     change_of: &'a [ChangeId],
     unstored: Unstored,
     /// The body at hand.
     clauses: Clauses,
+    thresholds: Thresholds,
     program: Program,
     sources: Vec<Source>,
     pairs: Vec<Pair>,
@@ -63,7 +78,13 @@ struct Encoder<'a, 's> {
 
 /// Writes the program of a grounding that has nothing left to follow.
 pub fn encode(grounder: Grounder) -> Result<Ground> {
-    let store: &Store = &grounder;
+    let Encoded { program, change_of, atom_of, sources, pairs, bundles } = program(&grounder.store, &grounder.frontier)?;
+    grounder.budget.enter("searching");
+    Ok(Ground { grounder, program, change_of, atom_of, sources, pairs, bundles })
+}
+
+/// Writes the program of what is in reach so far.
+pub fn program<'s>(store: &Store<'s>, frontier: &Frontier<'s>) -> Result<Encoded> {
     let change_of = rank::ranked(store)?;
     let mut atom_of = vec![0; change_of.len()];
     for (&change, atom) in change_of.iter().zip(0..) {
@@ -73,24 +94,25 @@ pub fn encode(grounder: Grounder) -> Result<Ground> {
     let costs = change_of.iter().map(|&change| rank::cost(store, change)).collect::<Result<_>>()?;
     let mut encoder = Encoder {
         store,
-        instances: grounder.instances(),
+        frontier,
         atom_of: &atom_of,
         change_of: &change_of,
         unstored: Unstored::default(),
         clauses: Clauses::default(),
+        thresholds: Thresholds::default(),
         program: Program::new(costs),
         sources: Vec::new(),
         pairs: Vec::new(),
         bundles: Vec::new(),
     };
     encoder.add_instances()?;
-    encoder.add_groups(&grounder.groups().removals)?;
-    encoder.add_systems(grounder.groups())?;
+    encoder.add_thresholds()?;
+    encoder.add_groups(&frontier.groups.removals)?;
+    encoder.add_systems(&frontier.groups)?;
     encoder.add_exclusions()?;
 
-    store.budget.enter("searching");
     let Encoder { program, sources, pairs, bundles, .. } = encoder;
-    Ok(Ground { grounder, program, change_of, atom_of, sources, pairs, bundles })
+    Ok(Encoded { program, change_of, atom_of, sources, pairs, bundles })
 }
 
 impl<'s> Ground<'s> {
@@ -166,50 +188,67 @@ impl<'s> Ground<'s> {
 impl Encoder<'_, '_> {
     fn add_instances(&mut self) -> Result<()> {
         let store = self.store;
-        let mut versioned: FxHashMap<Identity, Vec<u32>> = FxHashMap::default();
+        let mut varied: FxHashMap<Identity, Vec<u32>> = FxHashMap::default();
         let bundled = self.add_bundles()?;
-        for (Instance { rule, binding, head }, number) in
-            self.instances.iter().zip(0..).filter(|own| !bundled.contains(&own.1))
-        {
+        let instances = self.frontier.instances.iter().zip(0..);
+        for (Instance { rule: id, binding, head }, number) in instances.filter(|own| !bundled.contains(&own.1)) {
             store.budget.tick()?;
+            let rule = &store.set.rules[id];
+            let is_followed = |literal| rule.followed().any(|own| own.0 == literal);
             let rows: SmallVec<_> =
-                store.set.rules[rule].positives().map(|own| store.rows.base(binding[own])).collect();
-            match rows.iter().all(|&row| store.changes.updates_of(row).is_empty()) {
-                true => self.add_instance(&[number])?,
-                false => versioned.entry((rule, rows, head.into())).or_default().push(number),
+                rule.valued().filter(|&own| !is_followed(own)).map(|own| store.rows.base(binding[own])).collect();
+
+            let has_versions =
+                rule.live_positives().any(|own| !store.changes.updates_of(store.rows.base(binding[own])).is_empty());
+            let is_compound = matches!(rule.origin, Origin::Compound(..));
+            if rule.followed().next().is_some() || (has_versions && !is_compound) {
+                varied.entry((id, rows, head.into())).or_default().push(number);
+            } else {
+                self.add_instance(&[number])?;
             }
         }
 
-        let mut versioned: Vec<Vec<u32>> = versioned.into_values().collect();
-        versioned.sort_unstable();
-        versioned.iter().try_for_each(|bindings| self.add_instance(bindings))
+        let mut varied: Vec<(Vec<u32>, RuleId)> =
+            varied.into_iter().map(|(identity, numbers)| (numbers, identity.0)).collect();
+        varied.sort_unstable();
+        varied.iter().try_for_each(|(bindings, id)| match store.set.rules[*id].followed().next() {
+            Some(_) => self.add_followed(bindings),
+            None => self.add_instance(bindings),
+        })
     }
 
-    /// Adds the instance of some bindings that differ only in the versions of their rows.
-    fn add_instance(&mut self, bindings: &[u32]) -> Result<()> {
-        let first = self.instances.get(bindings[0] as usize);
-        let rule = &self.store.set.rules[first.rule];
-        let body = Body { store: self.store, rule, atom_of: self.atom_of, head: first.head };
-
-        self.clauses.clear();
-        body.present(first.binding, &mut self.clauses);
-        let open = body.open_changes(first.binding);
-        if open.is_empty() {
-            body.absent(&mut self.unstored, first.binding, &mut self.clauses)?;
-        } else {
-            let case = |&number: &u32| body.case(&mut self.unstored, self.instances.get(number as usize).binding);
-            let cases: Vec<Case> = bindings.iter().map(case).collect::<Result<_>>()?;
-            body.one_of(cases.iter().collect(), &open, &mut Vec::new(), &mut self.clauses)?;
-        }
-
-        let mut does = SmallVec::<[Atom; 4]>::new();
-        let mut keeps = SmallVec::<[Atom; 4]>::new();
-        for offer in first.head {
+    /// The atoms that a head offers to flip, and those that it offers to leave.
+    fn head_atoms(&self, head: &[Head]) -> (SmallVec<[Atom; 4]>, SmallVec<[Atom; 4]>) {
+        let (mut does, mut keeps) = (SmallVec::new(), SmallVec::new());
+        for offer in head {
             match *offer {
                 Head::Does(change) => does.push(self.atom_of[change]),
                 Head::Keeps(change) => keeps.push(self.atom_of[change]),
             }
         }
+        (does, keeps)
+    }
+
+    /// Adds the instance of some bindings that differ only in the versions of their rows.
+    fn add_instance(&mut self, bindings: &[u32]) -> Result<()> {
+        let instances = &self.frontier.instances;
+        let first = instances.get(bindings[0] as usize);
+        let rule = &self.store.set.rules[first.rule];
+        let body = Body { store: self.store, rule, atom_of: self.atom_of, head: first.head };
+
+        self.clauses.clear();
+        body.present(first.binding, &mut self.clauses);
+        body.compound(&self.frontier.compounds, bindings[0] as usize, first.binding, &mut self.clauses);
+        let open = body.open_changes(first.binding);
+        if open.is_empty() {
+            body.absent(&mut self.unstored, first.binding, &mut self.clauses)?;
+        } else {
+            let case = |&number: &u32| body.case(&mut self.unstored, instances.get(number as usize).binding);
+            let cases: Vec<Case> = bindings.iter().map(case).collect::<Result<_>>()?;
+            body.one_of(cases.iter().collect(), &open, &mut Vec::new(), &mut self.clauses)?;
+        }
+
+        let (does, keeps) = self.head_atoms(first.head);
         self.program.add_rule(self.clauses.iter(), &does, &keeps);
         self.sources.push(Source::Instance(bindings[0]));
         Ok(())

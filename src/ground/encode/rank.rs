@@ -55,9 +55,12 @@ fn compare(store: &Store, a: &Change, b: &Change) -> Ordering {
 pub fn cost(store: &Store, id: ChangeId) -> Result<u64> {
     store.budget.tick()?;
     let change = &store.changes[id];
-    let Some(cost) = store.rows.table(change.row).cost(change.op).filter(|_| change.followed) else { return Ok(1) };
+    let table = store.rows.table(change.row);
+    let Some(cost) = table.cost(change.op, &change.cells).filter(|_| change.followed) else { return Ok(1) };
 
-    match store.runtime.evaluate(cost, |slot| store.rows.read(change.row, slot)).int() {
+    let updated = store.rows.versions(change.row).iter().find(|&&version| store.rows.updates(version) == [id]);
+    let binding = [change.row, updated.copied().unwrap_or(change.row)];
+    match store.runtime.evaluate(cost, store.rows.reader(&binding)).int() {
         Some(cost @ 1..) => Ok(cost as u64),
         wrong => {
             let op = change.op.name().to_uppercase();

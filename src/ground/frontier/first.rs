@@ -35,12 +35,17 @@ impl<'s> Frontier<'s> {
     /// until the query's parallel workers are done.
     pub(super) fn violations(&mut self, store: &mut Store, rule: &Rule) -> Result<Vec<RowId>> {
         let mut bindings = Vec::new();
-        self.scanner().violations(rule, |found| {
+        self.scanner().violations(rule, |found, mut outputs| {
             let start = bindings.len();
             bindings.resize(start + rule.literals.len(), Rows::NONE);
             for (literal, row) in rule.positives().zip(found) {
                 bindings[start + literal.index()] =
                     store.rows.intern(rule.literals[literal].table, row.place, row.values);
+            }
+            for (id, _) in rule.queries() {
+                let literal = &rule.literals[id];
+                let own = outputs.split_off_mut(..literal.relevant.len()).unwrap_or_default();
+                bindings[start + id.index()] = store.add_result(literal, own, Some(&[]));
             }
             Ok(())
         })?;
@@ -66,7 +71,7 @@ impl<'s> Frontier<'s> {
     /// A weak repair may delete any row, and insert any that a negated literal spells out.
     fn reach_everything(&mut self, store: &mut Store<'s>) -> Result<()> {
         let set = self.set;
-        let literals = set.written().flat_map(|(_, rule)| &rule.literals);
+        let literals = set.written().flat_map(|(_, rule)| rule.on_tables()).filter(|literal| !literal.is_fixed);
         let named: BTreeSet<(usize, usize)> = literals.map(|literal| (literal.table, literal.relation)).collect();
         for (table, relation) in named.into_iter().filter(|place| set.tables[place.0].is_writable()) {
             for row in all_rows(store, table, relation)? {

@@ -3,6 +3,7 @@
 use aic_language::Op;
 use smallvec::SmallVec;
 
+use super::join::Joiner;
 use super::{Frontier, Head};
 use crate::error::{Error, Limit, Result};
 use crate::ground::store::{Cells, Kind, Store, is_unknown};
@@ -27,7 +28,13 @@ impl<'s> Frontier<'s> {
     pub fn record_new(&mut self, store: &mut Store<'s>, id: RuleId, bindings: &[RowId]) -> Result<()> {
         let rule = &self.set.rules[id];
         for binding in bindings.chunks_exact(rule.literals.len()) {
-            if !self.instances.knows(id, rule, binding) && is_possible(store, rule, binding)? {
+            if self.instances.knows(id, rule, binding) || !is_possible(store, rule, binding)? {
+                continue;
+            }
+
+            if rule.actions.iter().any(|action| self.lineage.is_circular(store, action, binding)) {
+                self.lineage.park(id, binding);
+            } else {
                 self.record(store, id, binding)?;
                 self.instances.remember_last(rule);
             }
@@ -45,7 +52,7 @@ impl<'s> Frontier<'s> {
             let offer = match action.op {
                 Op::Delete => offer_deletion(store, rule, action, binding),
                 Op::Insert => self.offer_insertion(store, rule, action, binding)?,
-                Op::Update => offer_update(store, action, binding)?,
+                Op::Update => self.offer_update(store, action, binding)?,
             };
             let Some((offer, cells)) = offer else { continue };
             if let Head::Does(change) = offer {
@@ -57,12 +64,55 @@ impl<'s> Frontier<'s> {
         head.dedup();
 
         self.instances.add(id, binding, &head);
-        self.follow_ends(store, rule, binding)
+        self.follow_ends(store, id, binding)
+    }
+
+    /// Records the parked bindings whose values no longer follow from their own cells, or else all. True if there were any.
+    pub(super) fn release_parked(&mut self, store: &mut Store<'s>) -> Result<bool> {
+        let parked = self.lineage.take_parked();
+        let known = self.instances.len();
+        for (id, binding) in &parked {
+            self.record_new(store, *id, binding)?;
+        }
+
+        if self.instances.len() == known {
+            for (id, binding) in self.lineage.take_parked() {
+                self.record(store, id, &binding)?;
+                self.instances.remember_last(&self.set.rules[id]);
+            }
+        }
+        Ok(!parked.is_empty())
+    }
+
+    /// Proposes an action's update, unless something stands in its way.
+    pub(super) fn offer_update(
+        &mut self,
+        store: &mut Store,
+        action: &Action,
+        binding: &[RowId],
+    ) -> Result<Option<Offer>> {
+        let Ok(cells) = store.new_cells(action, binding)? else { return Ok(None) };
+        let row = store.rows.base(binding[action.literal]);
+        if store.find_update(row, &cells).is_none() && self.lineage.is_circular(store, action, binding) {
+            return Ok(None);
+        }
+
+        let Some(update) = store.update(row, &cells)? else { return Ok(None) };
+        self.lineage.note(store, update, action, binding);
+        Ok(Some((Head::Does(update), cells)))
     }
 
     /// Brings into reach what would end an instance although its head does not say so.
-    fn follow_ends(&mut self, store: &mut Store, rule: &Rule, binding: &[RowId]) -> Result<()> {
-        for literal in rule.positives() {
+    fn follow_ends(&mut self, store: &mut Store, id: RuleId, binding: &[RowId]) -> Result<()> {
+        let rule = &self.set.rules[id];
+        for (query, followed) in rule.followed() {
+            if self.follows_unoffered(rule.literals[followed.watch].table, Op::Delete) {
+                let Joiner { contexts, scanner, .. } = &mut self.joiner;
+                contexts.delete_members(store, scanner, (id, query), binding)?;
+            }
+        }
+
+        for literal in rule.live_positives() {
             let row = store.rows.base(binding[literal]);
             if self.follows_unoffered(rule.literals[literal].table, Op::Delete) && store.rows.place(row).is_some() {
                 store.deletion(row, true);
@@ -133,13 +183,6 @@ fn offer_deletion(store: &mut Store, rule: &Rule, action: &Action, binding: &[Ro
         None => Head::Keeps(store.rows.change(row)?),
     };
     Some((head, Vec::new()))
-}
-
-/// Proposes an action's update, unless something stands in its way.
-pub fn offer_update(store: &mut Store, action: &Action, binding: &[RowId]) -> Result<Option<Offer>> {
-    let Ok(cells) = store.new_cells(action, binding)? else { return Ok(None) };
-    let update = store.update(store.rows.base(binding[action.literal]), &cells)?;
-    Ok(update.map(|update| (Head::Does(update), cells)))
 }
 
 /// Proposes a row for a negated literal, without offering it.
@@ -242,9 +285,21 @@ pub fn can_coexist(store: &Store, rule: &Rule, binding: &[RowId]) -> bool {
     };
 
     let is_unique = matches!(rule.origin, Origin::Unique { .. });
-    rule.positives().all(|one| {
+    let rows_agree = rule.live_positives().all(|one| {
         let is_twin =
             |&other: &LiteralId| other != one && store.rows.base(binding[one]) == store.rows.base(binding[other]);
-        rule.positives().filter(is_twin).all(|other| !is_unique && agree(one, other))
-    })
+        rule.live_positives().filter(is_twin).all(|other| !is_unique && agree(one, other))
+    });
+
+    // A query's result must not rest on a change that contradicts one of the rows.
+    let contradicts = |change: ChangeId, literal: LiteralId| {
+        let (own, row) = (&store.changes[change], binding[literal]);
+        let is_missed = || {
+            store.changes.touches(change, &rule.literals[literal].relevant)
+                && !store.rows.updates(row).contains(&change)
+        };
+        own.row == store.rows.base(row) && (own.op == Op::Delete || (own.op == Op::Update && is_missed()))
+    };
+    let mut assumed = rule.followed().flat_map(|(query, _)| store.rows.assumed(binding[query]));
+    rows_agree && !assumed.any(|&change| rule.live_positives().any(|literal| contradicts(change, literal)))
 }

@@ -72,11 +72,10 @@ impl Instances {
         self.entries.push(Entry { rule, binding_end: self.bindings.len(), head_end: self.heads.len() });
     }
 
-    /// Whether an instance with the same positive rows was remembered.
+    /// Whether an instance with the same rows and results was remembered.
     pub(super) fn knows(&self, id: RuleId, rule: &Rule, binding: &[RowId]) -> bool {
         let hash = hash(id, rule, binding);
-        let is_same =
-            |known: Instance| known.rule == id && rule.positives().all(|own| known.binding[own] == binding[own]);
+        let is_same = |known: Instance| known.rule == id && rule.valued().all(|own| known.binding[own] == binding[own]);
         self.seen.find(hash, |entry| entry.0 == hash && is_same(self.get(entry.1 as usize))).is_some()
     }
 
@@ -90,5 +89,5 @@ impl Instances {
 }
 
 fn hash(id: RuleId, rule: &Rule, binding: &[RowId]) -> u64 {
-    rule.positives().fold(id.index() as u64, |hash, literal| FxBuildHasher.hash_one((hash, binding[literal])))
+    rule.valued().fold(id.index() as u64, |hash, literal| FxBuildHasher.hash_one((hash, binding[literal])))
 }

@@ -7,11 +7,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::Locks;
+use super::contexts::Contexts;
 use crate::budget::Budget;
 use crate::error::Result;
 use crate::ground::store::{Rows, Store, Unstored};
 use crate::ids::{LiteralId, RowId, RuleId};
-use crate::ir::{Origin, Rule, Set};
+use crate::ir::{Origin, Query, Rule, Set};
 use crate::pg::Value;
 use crate::plan::{self, FEW, Route, Step, Want};
 use crate::scan::{Found, Inputs, Scanner};
@@ -22,6 +23,8 @@ pub enum Partners {
     All,
     /// Proposed rows and versions only.
     Unstored,
+    /// Stored rows only.
+    Stored,
 }
 
 /// The stored matches of a negated literal, or `None` if one of them cannot vanish.
@@ -32,12 +35,19 @@ pub struct Joiner<'s> {
     set: &'s Set,
     pub scanner: Scanner<'s>,
     pub locks: Option<Locks>,
-    unstored: Unstored,
+    pub unstored: Unstored,
+    pub contexts: Contexts,
 }
 
 impl<'s> Joiner<'s> {
     pub fn new(set: &'s Set, budget: &'s Budget) -> Self {
-        Self { set, scanner: Scanner::new(set, budget), locks: None, unstored: Unstored::default() }
+        Self {
+            set,
+            scanner: Scanner::new(set, budget),
+            locks: None,
+            unstored: Unstored::default(),
+            contexts: Contexts::default(),
+        }
     }
 
     /// The bindings in reach that have one of `rows` at the literal `seed`, or among its matches.
@@ -57,7 +67,7 @@ impl<'s> Joiner<'s> {
             }
 
             let step = plan::absence(self.set, rule, literal);
-            if !self.lock(store, id, step, &bindings, literal == seed)? {
+            if !self.lock(store, id, step, &bindings)? {
                 return Ok(Vec::new());
             }
             self.keep_absent(store, rule, step, &mut bindings)?;
@@ -82,15 +92,34 @@ impl<'s> Joiner<'s> {
 
         let route = plan::route(self.set, rule, seed);
         let mut bindings = first_bindings(store, rule, route, seed, rows)?;
-        for (number, step) in route.steps.iter().enumerate() {
-            // Two lost rows of one literal can make a violation together.
-            let alone = number == 0 && rule.literals[seed].is_negated();
-            if bindings.is_empty() || !self.lock(store, id, step, &bindings, alone)? {
+        if let (Some(locks), Some(stem)) = (&mut self.locks, &route.stem) {
+            // Two writes to the rows behind one literal can make a violation together.
+            locks.want(store, id, stem, &bindings, true)?;
+        }
+
+        for step in &route.steps {
+            if bindings.is_empty() || !self.lock(store, id, step, &bindings)? {
                 return Ok(Vec::new());
             }
-            bindings = self.extend(store, rule, step, &bindings, partners)?;
+            bindings = match rule.literals[step.literal].query() {
+                Some(query) => self.extend_by_query(store, id, step, query, &bindings)?,
+                None => self.extend(store, rule, step, &bindings, partners)?,
+            };
         }
         Ok(bindings)
+    }
+
+    /// The bindings of `rows` at the literal `seed` with the stored rows of the first step from there.
+    pub fn first_step(
+        &mut self,
+        store: &mut Store,
+        rule: &Rule,
+        seed: LiteralId,
+        rows: &[RowId],
+    ) -> Result<Vec<RowId>> {
+        let route = plan::route(self.set, rule, seed);
+        let bindings = first_bindings(store, rule, route, seed, rows)?;
+        self.extend(store, rule, &route.steps[0], &bindings, Partners::Stored)
     }
 
     /// Whether this pass only collects the first locks.
@@ -99,9 +128,9 @@ impl<'s> Joiner<'s> {
     }
 
     /// Notes the locks for a step, if any are collected. False if the step is not to be taken.
-    fn lock(&mut self, store: &Store, rule: RuleId, step: &Step, bindings: &[RowId], alone: bool) -> Result<bool> {
+    fn lock(&mut self, store: &Store, rule: RuleId, step: &Step, bindings: &[RowId]) -> Result<bool> {
         if let Some(locks) = &mut self.locks {
-            locks.want(store, rule, &step.edge, bindings, alone)?;
+            step.edges.iter().try_for_each(|edge| locks.want(store, rule, edge, bindings, false))?;
         }
         Ok(!self.is_dry())
     }
@@ -124,25 +153,75 @@ impl<'s> Joiner<'s> {
             extended[start + step.literal.index()] = row;
         };
 
-        if partners == Partners::All && literal.rewritten.is_empty() {
+        if partners != Partners::Unstored && literal.rewritten.is_empty() {
             let mut inputs = Inputs::default();
             for binding in bindings.chunks_exact(width) {
                 inputs.add(input_values(store, step, binding));
             }
+
+            // Through a query, a row comes once for each of its results.
+            let mut seen = FxHashSet::default();
             self.scanner.lookup(rule, step, &inputs, Want::All, |number, found| {
-                if let Some(Found { place, values }) = found {
-                    add(number, store.rows.intern(literal.table, place, values));
+                let row = found.map(|Found { place, values }| store.rows.intern(literal.table, place, values));
+                if let Some(row) = row.filter(|&row| step.through.is_none() || seen.insert((number, row))) {
+                    add(number, row);
                 }
                 Ok(())
             })?;
         }
 
         let mut unstored = Vec::new();
-        for (number, binding) in bindings.chunks_exact(width).enumerate() {
+        for (number, binding) in bindings.chunks_exact(width).enumerate().filter(|_| partners != Partners::Stored) {
             self.unstored.find(store, rule, step, binding, &mut unstored)?;
             unstored.drain(..).for_each(|row| add(number, row));
         }
         store.budget.tick()?;
+        Ok(extended)
+    }
+
+    /// Gives each binding each result of the step's query that meets its checks.
+    fn extend_by_query(
+        &mut self,
+        store: &mut Store,
+        id: RuleId,
+        step: &Step,
+        query: &Query,
+        bindings: &[RowId],
+    ) -> Result<Vec<RowId>> {
+        let rule = &self.set.rules[id];
+        let width = rule.literals.len();
+        let mut extended = Vec::new();
+        let mut add = |binding: &[RowId], row: RowId| {
+            let start = extended.len();
+            extended.extend_from_slice(binding);
+            extended[start + step.literal.index()] = row;
+        };
+
+        if query.followed().is_some() {
+            let numbers =
+                self.contexts.visit(store, &mut self.scanner, &mut self.unstored, (id, step.literal), bindings)?;
+            for (binding, number) in bindings.chunks_exact(width).zip(numbers) {
+                for &row in &self.contexts[number].outcomes {
+                    store.budget.tick()?;
+                    if store.matches(step, binding, row) {
+                        add(binding, row);
+                    }
+                }
+            }
+            return Ok(extended);
+        }
+
+        let mut inputs = Inputs::default();
+        for binding in bindings.chunks_exact(width) {
+            inputs.add(input_values(store, step, binding));
+        }
+        self.scanner.results(rule, step, &inputs, |number, outputs| {
+            add(
+                &bindings[number * width..][..width],
+                store.add_result(&rule.literals[step.literal], outputs, Some(&[])),
+            );
+            Ok(())
+        })?;
         Ok(extended)
     }
 
@@ -184,7 +263,8 @@ impl<'s> Joiner<'s> {
 
     /// The matches of each row of `inputs`. Most are blocked by their first, so not all are listed at once.
     fn vanishing_matches(&mut self, store: &Store, rule: &Rule, step: &Step, inputs: &Inputs) -> Result<Vec<Matches>> {
-        let want = if !store.changes.any_in(rule.literals[step.literal].table) {
+        let literal = &rule.literals[step.literal];
+        let want = if literal.is_fixed || !store.changes.any_in(literal.table) {
             Want::Any
         } else if self.scanner.favours_few(rule, step, inputs.len())? {
             Want::Few
@@ -247,7 +327,7 @@ fn first_bindings(store: &Store, rule: &Rule, route: &Route, seed: LiteralId, ro
 
         // A match is no part of the binding, so those with the same join values lead to the same ones.
         let carried = || route.carried.iter().map(|&slot| store.rows.read(row, slot).clone()).collect();
-        if !rule.literals[seed].is_negated() || rows.len() == 1 || seen.insert(carried()) {
+        if route.stem.is_none() || rows.len() == 1 || seen.insert(carried()) {
             bindings.extend(rule.ids().map(|literal| if literal == seed { row } else { Rows::NONE }));
         }
     }

@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::ground::Reach;
 use crate::ground::store::{News, Store};
 use crate::ids::{LiteralId, RowId, RuleId};
-use crate::ir::{Action, Literal, Rule, Set, cycles, within_rule};
+use crate::ir::{Action, Item, Literal, Rule, Set, cycles, within_rule};
 
 /// The latent updates that matter to a grounding, and the rows that were asked for theirs.
 #[derive(Default)]
@@ -41,13 +41,21 @@ fn updates(set: &Set) -> impl Iterator<Item = (RuleId, &Rule, &Action)> {
     actions.filter(|(_, _, action)| action.op == Op::Update)
 }
 
+/// Whether a rule can have instances that no change in reach violates.
+fn is_latent(rule: &Rule) -> bool {
+    rule.negatives().any(|literal| !rule.literals[literal].is_fixed)
+}
+
 /// Whether an update of a row of `table` can make it a match, or lead to an update of another row.
 fn reaches_other_rows(set: &Set, table: usize, action: &Action) -> bool {
     let reads = |literal: &Literal| {
-        literal.table == table && action.values.iter().any(|value| literal.relevant.contains(&value.column))
+        literal.follows(table) && action.values.iter().any(|value| literal.relevant.contains(&value.column))
     };
-    let may_match =
-        set.rules.iter().flat_map(|rule| &rule.literals).any(|literal| literal.is_negated() && reads(literal));
+    let may_match = set
+        .rules
+        .iter()
+        .flat_map(|rule| &rule.literals)
+        .any(|literal| !matches!(literal.item, Item::Row) && reads(literal));
     let may_propose = updates(set).any(|(_, rule, other)| {
         rule.positives().any(|literal| literal != other.literal && reads(&rule.literals[literal]))
     });
@@ -59,7 +67,7 @@ impl<'s> Frontier<'s> {
     fn start_latent(&mut self, store: &mut Store<'s>) -> Result<()> {
         let set = self.set;
         let mut actions = Vec::new();
-        for (id, rule, action) in updates(set).filter(|(_, rule, _)| rule.negatives().next().is_some()) {
+        for (id, rule, action) in updates(set).filter(|(_, rule, _)| is_latent(rule)) {
             let is_circular = || cycles::offered(rule, action).into_iter().any(|node| self.is_circular(node));
             if self.reach == Reach::Ends || is_circular() {
                 let table = rule.literals[action.literal].table;
@@ -92,7 +100,7 @@ impl<'s> Frontier<'s> {
         for number in std::mem::replace(examined, self.instances.len())..self.instances.len() {
             store.budget.tick()?;
             let instance = self.instances.get(number);
-            for literal in self.set.rules[instance.rule].positives() {
+            for literal in self.set.rules[instance.rule].live_positives() {
                 let row = store.rows.base(instance.binding[literal]);
                 let table = store.rows.table_index(row);
                 if actions.iter().any(|latent| latent.table == table && !latent.everywhere) && asked.insert(row) {
@@ -107,7 +115,7 @@ impl<'s> Frontier<'s> {
     pub(super) fn follow_latent(&mut self, store: &mut Store<'s>, table: usize, news: &News) -> Result<()> {
         for latent in self.latent.actions.clone().unwrap_or_default() {
             let rule = &self.set.rules[latent.rule];
-            for seed in rule.positives().filter(|&literal| rule.literals[literal].table == table) {
+            for seed in rule.positives().filter(|&literal| rule.literals[literal].follows(table)) {
                 let mut rows = news.appeared.clone();
                 for &row in news.asked.iter().filter(|_| seed == latent.action.literal) {
                     rows.push(row);
@@ -136,7 +144,7 @@ impl<'s> Frontier<'s> {
                 if (latent.everywhere || self.latent.asked.contains(&target))
                     && heads::can_coexist(store, rule, binding)
                 {
-                    heads::offer_update(store, latent.action, binding)?;
+                    self.offer_update(store, latent.action, binding)?;
                 }
             }
             Ok(())

@@ -8,10 +8,12 @@ use std::collections::BTreeSet;
 use super::join::Partners;
 use super::{Frontier, Instances};
 use crate::error::Result;
-use crate::ground::store::{Kind, Store};
+use crate::ground::store::{Kind, Rows, Store};
 use crate::ids::{LiteralId, RowId, RuleId};
-use crate::ir::{Changed, Rule, within_rule};
+use crate::ir::{Changed, Item, within_rule};
 use crate::pg::Value;
+use crate::pg::expr::Slot;
+use crate::plan::{self, Edge};
 
 impl<'s> Frontier<'s> {
     /// Does the work of [`crate::ground::Grounder::find_violations_around`].
@@ -77,8 +79,11 @@ impl<'s> Frontier<'s> {
 
         // A ghost's place is not known.
         let reads_place = literal.relevant.iter().any(|&column| column >= table.live().len());
-        match (literal.is_negated(), reads_place) {
-            (true, true) => return self.recheck(store, id, rule),
+        if literal.watch().is_some() && !plan::is_correlated(self.set, rule, seed) {
+            return self.recheck(store, id, plan::route(self.set, rule, seed).stem.as_ref());
+        }
+        match (!matches!(literal.item, Item::Row), reads_place) {
+            (true, true) => return self.recheck(store, id, None),
             (true, false) => return self.join_and_record(store, id, seed, &ghosts, Partners::All),
             (false, true) => {}
             (false, false) => {
@@ -98,10 +103,14 @@ impl<'s> Frontier<'s> {
         self.join_and_record(store, id, seed, &rows, Partners::All)
     }
 
-    /// Finds all violations of a rule, under the lock of the whole set.
-    pub fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, rule: &Rule) -> Result<()> {
-        if let Some(locks) = self.locks() {
-            locks.whole = true;
+=======
+    /// Finds all violations of a rule, under the lock of an edge that has no values or else that of the whole set.
+    pub fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, edge: Option<&Edge>) -> Result<()> {
+        let rule = &self.set.rules[id];
+        match (self.locks(), edge) {
+            (Some(locks), Some(edge)) => locks.want(store, id, edge, &vec![Rows::NONE; rule.literals.len()], true)?,
+            (Some(locks), None) => locks.whole = true,
+            (None, _) => {}
         }
         if self.joiner.is_dry() {
             return Ok(());
@@ -121,8 +130,14 @@ impl<'s> Frontier<'s> {
                 binding[literal] =
                     store.rows.intern(theirs.rows.table_index(row), place, &mut theirs.rows.values(row).to_vec());
             }
+            for (id, _) in self.set.rules[violation.rule].queries() {
+                let literal = &self.set.rules[violation.rule].literals[id];
+                let output = |&column: &usize| theirs.rows.read(binding[id], Slot::new(id, column)).clone();
+                binding[id] =
+                    store.add_result(literal, &mut literal.relevant.iter().map(output).collect::<Vec<_>>(), Some(&[]));
+            }
             for literal in self.set.rules[violation.rule].negatives() {
-                binding[literal] = crate::ground::store::Rows::NONE;
+                binding[literal] = Rows::NONE;
             }
             self.record_new(store, violation.rule, &binding)?;
         }

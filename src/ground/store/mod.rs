@@ -15,7 +15,7 @@ use std::cmp::Ordering;
 use rustc_hash::FxHashMap;
 
 pub use changes::{Cells, Change, Changes};
-pub use rows::{Kind, Rows, Updates};
+pub use rows::{Kind, Outcome, Rows, Updates};
 pub use unstored::Unstored;
 pub use values::{Obstacle, is_unknown};
 
@@ -66,6 +66,11 @@ impl<'s> Store<'s> {
         self.news.entry(table).or_default()
     }
 
+    /// The number of the round at hand.
+    pub(super) fn round(&self) -> u32 {
+        self.round
+    }
+
     /// Starts a round with the news so far, by table.
     pub(super) fn take_news(&mut self) -> FxHashMap<usize, News> {
         self.round += 1;
@@ -88,9 +93,27 @@ impl<'s> Store<'s> {
             && (literal.rewritten.is_empty() || literal.rewritten.iter().any(is_rewritten))
     }
 
+    /// The row for a result of the query at a literal, of which `outputs` are the columns that its rule reads.
+    pub(super) fn add_result(
+        &mut self,
+        literal: &Literal,
+        outputs: &mut [Value],
+        assumed: Option<&[ChangeId]>,
+    ) -> RowId {
+        let mut values = vec![Value::Null; literal.query().map_or(0, |query| query.columns.len())];
+        for (&column, output) in literal.relevant.iter().zip(outputs) {
+            values[column] = std::mem::take(output);
+        }
+
+        let outcome = Outcome { values: values.into(), assumed: assumed.map(Box::from) };
+        self.rows.add_outcome(outcome, std::ptr::from_ref(literal).addr() as u64)
+    }
+
     /// Whether a change in reach may take a stored row out of a negated literal's matches.
     pub(super) fn may_vanish(&self, row: RowId, literal: &Literal) -> bool {
-        self.rows.change(row).is_some_and(|change| self.changes[change].followed)
-            || self.changes.updates_of(row).iter().any(|&update| self.changes.touches(update, &literal.relevant))
+        let is_deleted = self.rows.change(row).is_some_and(|change| self.changes[change].followed);
+        let is_updated =
+            || self.changes.updates_of(row).iter().any(|&update| self.changes.touches(update, &literal.relevant));
+        !literal.is_fixed && (is_deleted || is_updated())
     }
 }

@@ -108,7 +108,7 @@ impl Store<'_> {
 
             let reads_all = |literal: &Literal| {
                 let reads = |&change: &ChangeId| self.changes.touches(change, &literal.relevant);
-                literal.table == table && reads(&update) && others.iter().all(reads)
+                literal.follows(table) && reads(&update) && others.iter().all(reads)
             };
             if self.set.rules.iter().flat_map(|rule| &rule.literals).any(reads_all) {
                 let values =

@@ -26,6 +26,17 @@ pub enum Kind {
     Ghost,
     /// What a binding has for a negated literal: where its stored matches start and end, all of which may vanish.
     Absence(u32, u32),
+    /// A result of a query: an index into the outcomes.
+    Outcome(u32),
+}
+
+/// A result of a query.
+#[derive(PartialEq, Eq, Hash)]
+pub struct Outcome {
+    /// By column. Those that no rule reads are NULL.
+    pub values: Box<[Value]>,
+    /// The changes of its table under which it is a result, ascending. `None` for a bound of a tally.
+    pub assumed: Option<Box<[ChangeId]>>,
 }
 
 struct Row {
@@ -49,6 +60,8 @@ pub struct Rows<'s> {
     /// By table, its proposed rows and versions.
     unstored: Vec<Vec<RowId>>,
     members: Vec<RowId>,
+    outcomes: Vec<Outcome>,
+    outcome_rows: HashTable<(u64, RowId)>,
 }
 
 const NULL: &Value = &Value::Null;
@@ -67,6 +80,8 @@ impl<'s> Rows<'s> {
             versions_of: FxHashMap::default(),
             unstored: vec![Vec::new(); tables.len()],
             members: Vec::new(),
+            outcomes: Vec::new(),
+            outcome_rows: HashTable::new(),
         }
     }
 
@@ -127,6 +142,20 @@ impl<'s> Rows<'s> {
         }
     }
 
+    /// The result of a query that a row stands for, if it does.
+    #[inline]
+    pub fn outcome(&self, row: RowId) -> Option<&Outcome> {
+        match self.kind(row) {
+            Kind::Outcome(index) => Some(&self.outcomes[index as usize]),
+            _ => None,
+        }
+    }
+
+    /// The changes that a version or an outcome takes to be made.
+    pub fn assumed(&self, row: RowId) -> &[ChangeId] {
+        self.outcome(row).map_or_else(|| self.updates(row), |outcome| outcome.assumed.as_deref().unwrap_or_default())
+    }
+
     /// The proposed rows and versions of a table.
     pub fn unstored(&self, table: usize) -> &[RowId] {
         &self.unstored[table]
@@ -158,6 +187,9 @@ impl<'s> Rows<'s> {
     /// What a slot reads in a row. A proposed row has no stored values.
     #[inline]
     pub fn read(&self, row: RowId, slot: Slot) -> &Value {
+        if let Some(outcome) = self.outcome(row) {
+            return &outcome.values[slot.column];
+        }
         match slot.stored {
             false => self.value(row, slot.column),
             true if matches!(self.kind(row), Kind::Proposed(_)) => NULL,
@@ -204,6 +236,20 @@ impl<'s> Rows<'s> {
         let start = self.members.len() as u32;
         self.members.extend(members);
         self.push(0, 0, Kind::Absence(start, self.members.len() as u32))
+    }
+
+    /// The row for a result of a query. Equal ones of the same types are one.
+    pub fn add_outcome(&mut self, outcome: Outcome, types: u64) -> RowId {
+        let hash = FxBuildHasher.hash_one((&outcome, types));
+        let is_it = |entry: &(u64, RowId)| entry.0 == hash && self.outcome(entry.1) == Some(&outcome);
+        if let Some(&(_, row)) = self.outcome_rows.find(hash, is_it) {
+            return row;
+        }
+
+        let row = self.push(0, 0, Kind::Outcome(self.outcomes.len() as u32));
+        self.outcomes.push(outcome);
+        self.outcome_rows.insert_unique(hash, (hash, row), |entry| entry.0);
+        row
     }
 
     /// A stored row that is in memory. `values` count only in a table whose places may repeat.

@@ -34,7 +34,7 @@ impl Unstored {
     ) -> Result<()> {
         let literal = &rule.literals[step.literal];
         let all = store.rows.unstored(literal.table);
-        if all.is_empty() {
+        if all.is_empty() || literal.is_fixed {
             return Ok(());
         }
 

@@ -65,7 +65,7 @@ impl Shape {
     /// The shape of a rule, if it is a self-join.
     pub fn of(set: &Set, rule: &Rule) -> Option<Self> {
         let [a, b] = &rule.literals[..] else { return None };
-        let are_rows = matches!((&a.item, &b.item), (Item::Row, Item::Row));
+        let are_rows = matches!((&a.item, &b.item), (Item::Row, Item::Row)) && rule.is_plain();
         let reads_stored = rule.expressions().flat_map(Expr::slots).any(|slot| slot.stored);
         if rule.origin != Origin::Written || !are_rows || (a.table, a.relation) != (b.table, b.relation) || reads_stored
         {
