@@ -96,8 +96,13 @@ pub fn check(call: &Call) -> Result<Value> {
     call.rows(|rows| {
         set.run(|| {
             let budget = Budget::new();
-            let given = given::read(&set, &budget, &document, Reach::Everything)?;
+            let reach = if repair::is_offered(&set, Semantics::Minimal) { Reach::Everything } else { Reach::Founded };
+            let given = given::read(&set, &budget, &document, reach)?;
             Semantics::ALL.into_iter().try_for_each(|semantics| {
+                if !repair::is_offered(&set, semantics) {
+                    let reason = "not judged, since a subquery of the set sees the repaired tables";
+                    return rows.add(&[Value::from_text(semantics.name()), Value::Null, Value::from_text(reason)]);
+                }
                 let reason = given.as_ref().map_or_else(
                     |foreign| Ok(Some(foreign.0.clone())),
                     |given| given.flaw(semantics, document.partial),

@@ -177,7 +177,7 @@ fn keep(set: Option<&Rc<Set>>, depth: Depth, heard: &[Option<Oid>]) {
 
 /// The relations that a set reads or can change, in the order in which they are locked.
 pub fn relations(set: &Set) -> Vec<Oid> {
-    set.tables.iter().flat_map(|table| table.all_relations()).collect()
+    set.tables.iter().flat_map(|table| table.all_relations()).chain(set.views()).collect()
 }
 
 /// Calls `bind`, then `lock`, until what was bound is what is locked.

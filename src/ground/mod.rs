@@ -95,9 +95,9 @@ impl<'s> Grounder<'s> {
         self.frontier.groups.aim = aim;
     }
 
-    /// Makes the program fit to judge these changes together, whether or not a rule calls for them.
-    pub fn consider(&mut self, changes: impl IntoIterator<Item = ChangeId>) {
-        self.frontier.considered.extend(changes);
+    /// Makes the program fit to judge a document with this change, whether or not a rule calls for it.
+    pub fn consider(&mut self, change: ChangeId) {
+        self.frontier.considered.insert(change);
     }
 
     /// Starts from all violations.
@@ -108,7 +108,7 @@ impl<'s> Grounder<'s> {
     /// Starts from all violations of one rule.
     pub fn find_violations_of_rule(&mut self, id: crate::ids::RuleId) -> Result<()> {
         let rule = &self.store.set.rules[id];
-        crate::ir::within_rule(&rule.name, || self.frontier.recheck(&mut self.store, id, rule))
+        crate::ir::within_rule(&rule.name, || self.frontier.recheck(&mut self.store, id, None))
     }
 
     /// Starts from the violations that these stored rows take part in.

@@ -121,9 +121,9 @@ impl Set {
         in_rules.chain(in_costs).flat_map(Expr::calls).collect()
     }
 
-    /// The tables and views that the written rules name or read.
-    pub fn dependencies(&self) -> impl Iterator<Item = Oid> {
-        self.named_tables().map(|table| table.oid).chain(views(&self.rules))
+    /// The views that the written rules name or read.
+    pub fn views(&self) -> impl Iterator<Item = Oid> {
+        views(&self.rules)
     }
 
     /// Whether a change can break a written rule unforeseen: through a function that may read tables, or `STORED`.

@@ -98,7 +98,14 @@ fn mutate(tree: Tree, mut replace: &mut dyn FnMut(*mut Node) -> Result<Option<*m
         unsafe {
             report::boundary(|| {
                 let replaced = (*replace.cast::<Replace>())(node)?;
-                Ok(replaced.unwrap_or_else(|| pg_sys::expression_tree_mutator(node, Some(step), replace)))
+                let again: unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node = step;
+                // Version 15 declares the callback without its parameters.
+                #[cfg(feature = "pg15")]
+                let again = std::mem::transmute::<
+                    unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node,
+                    unsafe extern "C-unwind" fn() -> *mut Node,
+                >(again);
+                Ok(replaced.unwrap_or_else(|| pg_sys::expression_tree_mutator(node, Some(again), replace)))
             })
         }
     }

@@ -296,7 +296,7 @@ fn changes(
             Some(change) if !taken.insert(change) => {
                 return Ok(Err(foreign(action, "it is listed more often than it can be done")));
             }
-            Some(_) => {}
+            Some(change) => grounder.consider(change),
         }
     }
     Ok(Ok(taken))

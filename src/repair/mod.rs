@@ -38,9 +38,23 @@ pub fn refuse_weak(request: Request, what: &str) -> Result<()> {
     if is_weak(request) { Err(error()) } else { Ok(()) }
 }
 
+/// Whether a set's repairs can be found under a semantics. A subquery follows only the changes that heads offer.
+pub fn is_offered(set: &Set, semantics: Semantics) -> bool {
+    set.needs_heads().is_none() || Semantics::STRICTEST_FIRST[..3].contains(&semantics)
+}
+
+fn not_offered(set: &Set, semantics: &str) -> Error {
+    let rule = set.needs_heads().map(|rule| &rule.name[..]).unwrap_or_default();
+    Error::Unsupported(format!("rule set \"{}\" cannot be repaired under semantics \"{semantics}\"", set.name()))
+        .detail(format!("Rule \"{rule}\" has a subquery that sees the repaired tables."))
+        .hint("Use justified, founded, normalized or strictest, or write STORED before the subquery.")
+}
+
 /// The semantics to try in turn, with `strictest` stopping short of `minimal`.
 pub fn candidates(set: &Set, request: Request) -> Result<Vec<Semantics>> {
     match request {
+        Request::One(semantics) if !is_offered(set, semantics) => Err(not_offered(set, semantics.name())),
+        Request::Supported if set.needs_heads().is_some() => Err(not_offered(set, "supported")),
         Request::One(semantics) => Ok(vec![semantics]),
         Request::Strictest => Ok(Semantics::STRICTEST_FIRST[..3].to_vec()),
         Request::Supported => match set.written().find(|(_, rule)| rule.actions.len() > 1) {
@@ -130,7 +144,7 @@ pub fn solve_for<T>(
         work.take_if(|_| is_settled).map(|work| work(&mut solved)).transpose()
     };
 
-    let may_fall_back = request == Request::Strictest && fallback == Fallback::Minimal;
+    let may_fall_back = request == Request::Strictest && fallback == Fallback::Minimal && is_offered(set, Semantics::Minimal);
     let mut next = (request, !may_fall_back);
     loop {
         let budget = Budget::new();

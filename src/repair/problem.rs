@@ -42,6 +42,9 @@ impl Diagnosis {
         for (reach, all) in
             [(Reach::Founded, &Semantics::STRICTEST_FIRST[..3]), (Reach::Ends, &Semantics::STRICTEST_FIRST[3..])]
         {
+            if !all.iter().all(|&semantics| super::is_offered(set, semantics)) {
+                break;
+            }
             let learn = || {
                 let ground = Grounder::ground(set, budget, reach)?;
                 for &semantics in all {

@@ -103,7 +103,6 @@ impl<'s> Frontier<'s> {
         self.join_and_record(store, id, seed, &rows, Partners::All)
     }
 
-=======
     /// Finds all violations of a rule, under the lock of an edge that has no values or else that of the whole set.
     pub fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, edge: Option<&Edge>) -> Result<()> {
         let rule = &self.set.rules[id];

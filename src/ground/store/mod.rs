@@ -22,6 +22,7 @@ pub use values::{Obstacle, is_unknown};
 use crate::budget::Budget;
 use crate::ids::{ChangeId, RowId};
 use crate::ir::{Literal, Set};
+use crate::pg::Value;
 use crate::pg::runtime::Runtime;
 
 /// What has come into reach for one table, and is still to be followed.
