@@ -166,8 +166,10 @@ impl<'s> Frontier<'s> {
     /// Does for the groups what [`Self::note_actions`] does for an instance.
     fn note_groups(&mut self, store: &mut Store<'s>) -> Result<()> {
         let has_parts = |written: RuleId| parts(self.set).any(|part| part.1 == written);
-        for number in (0..self.groups.len()).filter(|&number| has_parts(self.groups[number].rule)).collect::<Vec<_>>() {
-            let group = &self.groups[number];
+        let removals = &self.groups.removals;
+        let numbers: Vec<usize> = (0..removals.len()).filter(|&number| has_parts(removals[number].rule)).collect();
+        for number in numbers {
+            let group = &self.groups.removals[number];
             let (id, earlier) = (group.rule, group.earlier);
             let rows = |part: &[ChangeId]| part.iter().map(|&change| store.changes[change].row).collect::<Vec<_>>();
             let parts: Vec<Vec<RowId>> = group.parts().map(rows).collect();

@@ -220,7 +220,7 @@ impl<'s> Frontier<'s> {
 
     /// Notes the locks for joining some rows of a self-join, if any are collected. False if no table is to be read.
     pub(super) fn lock_partners(&mut self, store: &Store, id: RuleId, seed: LiteralId, rows: &[RowId]) -> Result<bool> {
-        let edge = &crate::plan::route(self.set, &self.set.rules[id], seed).steps[0].edge;
+        let edge = &crate::plan::route(self.set, &self.set.rules[id], seed).steps[0].edges[0];
         if let Some(locks) = self.locks() {
             locks.want(store, id, edge, &Vec::from_iter(rows.iter().flat_map(|&row| [row, row])), false)?;
         }
