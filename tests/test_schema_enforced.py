@@ -88,6 +88,17 @@ def test_a_set_is_off_while_a_trigger_is_disabled(
     stock.fails("23000", "UPDATE stock SET n = -1")
 
 
+@pytest.mark.parametrize(("validate", "mode"), [(True, "off"), (False, "reject")])
+def test_violations_that_came_in_meanwhile_keep_a_validated_set_off(
+    stock: Connection, validate: bool, mode: str
+) -> None:
+    stock.execute("SELECT aic_enforce('s', 'reject', validate => %s)", (validate,))
+    stock.execute(f"ALTER TABLE stock DISABLE TRIGGER ALL; {BAD}")
+    stock.execute("ALTER TABLE stock ENABLE TRIGGER ALL")
+    assert stock.value(MODE) == mode
+    assert ("violate its rules" in stock.notices[-1]) == validate
+
+
 @pytest.mark.parametrize(
     "trigger",
     ["aic_s_insert AFTER INSERT ON stock", "definition INSTEAD OF INSERT ON aic_rule_set_s"],
@@ -282,6 +293,8 @@ def test_unrelated_changes_bind_no_rule(db: Connection, database: Database) -> N
         CREATE OR REPLACE FUNCTION f() RETURNS int RETURN 1; ALTER FUNCTION f RENAME TO g;
         ALTER TABLE other.stock DROP n;
         CREATE TYPE mood AS ENUM (); DROP TABLE notes CASCADE; DROP FUNCTION g""")
+    if other.has_extension("citext"):
+        other.execute("CREATE EXTENSION citext")
     assert other.notices == []
     other.execute("ALTER TABLE stock RENAME n TO k")
     assert "bound" in other.notices
@@ -303,3 +316,70 @@ def test_users_event_triggers_never_run_for_our_own_changes(
     owner.execute("SELECT aic_drop('s')")
     assert [n for n in owner.notices if " by " in n] == [f"CREATE TABLE by {owner.info.user}"]
     db.execute("DROP FUNCTION tell CASCADE")
+
+
+def test_an_extension_does_not_capture_a_name(db: Connection) -> None:
+    if not db.has_extension("fuzzystrmatch"):
+        pytest.skip("the server has no fuzzystrmatch")
+    db.execute("""
+        CREATE SCHEMA lib; SET search_path = public, lib; CREATE TABLE t (x text);
+        CREATE FUNCTION lib.soundex(text) RETURNS text IMMUTABLE RETURN $1;
+        SELECT aic_define('s', $$ t WHERE soundex(t.x) = '' $$)""")
+    db.fails("2BP01", "CREATE EXTENSION fuzzystrmatch")
+
+
+def test_the_extension_takes_unenforced_sets_along(stock: Connection) -> None:
+    stock.fails("2BP01", "DROP EXTENSION pg_aic")
+    stock.execute("SELECT aic_enforce('s', 'off'); DROP EXTENSION pg_aic")
+    assert stock.value("SELECT to_regclass('aic_rule_set_s')") is None
+
+
+@pytest.fixture
+def viewed(db: Connection) -> Connection:
+    """A rule that reaches the table `teams` only through two views."""
+    db.execute("""
+        CREATE TABLE teams (id int, live bool); CREATE TABLE clubs (id int);
+        CREATE TABLE players (team int); CREATE VIEW every AS TABLE teams;
+        CREATE VIEW living AS SELECT id FROM every WHERE live;
+        INSERT INTO teams VALUES (1, true); INSERT INTO players VALUES (1)""")
+    db.enforce("s", "r: players p, NOT living(id = p.team) => DELETE p", "reject")
+    return db
+
+
+def test_a_replaced_view_is_validated_and_watched(viewed: Connection) -> None:
+    replace = "CREATE OR REPLACE VIEW every AS SELECT id, true AS live FROM clubs"
+    viewed.fails("23000", replace)
+    viewed.execute(f"INSERT INTO clubs VALUES (1); {replace}; DROP TABLE teams")
+    viewed.fails("23000", "DELETE FROM clubs")
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        "ALTER VIEW living RENAME TO alive",
+        "ALTER VIEW living RENAME id TO key",
+        "ALTER TABLE teams RENAME live TO active",
+        "CREATE SCHEMA s; ALTER VIEW living SET SCHEMA s",
+    ],
+)
+def test_rules_follow_renames_in_views(viewed: Connection, rename: str) -> None:
+    viewed.execute(rename)
+    viewed.fails("23000", "DELETE FROM teams")
+
+
+def test_what_a_view_reads_is_followed(viewed: Connection) -> None:
+    viewed.execute("CREATE TABLE more () INHERITS (teams); INSERT INTO more VALUES (2, true)")
+    viewed.execute("INSERT INTO players VALUES (2)")
+    viewed.fails("23000", "DELETE FROM more")
+    viewed.fails("2BP01", "DROP VIEW living")
+    viewed.execute("DROP TABLE teams CASCADE; INSERT INTO players VALUES (3)")
+    assert viewed.rows("TABLE aic_rules") == []
+
+
+def test_rules_follow_the_names_in_a_subquery(viewed: Connection) -> None:
+    rule = "players p WHERE NOT EXISTS (SELECT FROM teams WHERE id = team AND live)"
+    viewed.enforce("s", rule, "reject")
+    viewed.execute("ALTER TABLE teams RENAME id TO key; ALTER TABLE teams RENAME TO sides")
+    viewed.execute("ALTER TABLE sides ADD team int")
+    viewed.execute("INSERT INTO players VALUES (1)")
+    viewed.fails("23000", "INSERT INTO players VALUES (2)")

@@ -118,6 +118,17 @@ def test_an_upgrade_keeps_sets_owners_and_log(
     assert_works(old)
 
 
+def test_an_upgrade_turns_off_a_set_that_lost_a_trigger(new_database: Databases) -> None:
+    db = installed(new_database, "0.1.0").connect()
+    # That version did not notice.
+    db.execute("""
+        ALTER EVENT TRIGGER aic_after_ddl DISABLE; DROP TRIGGER aic_shop_insert ON lines;
+        ALTER EVENT TRIGGER aic_after_ddl ENABLE ALWAYS""")
+    db.execute("ALTER EXTENSION pg_aic UPDATE")
+    assert db.column("SELECT mode FROM aic_rule_sets") == ["off", "off"]
+    assert "no longer enforced" in db.notices[-1]
+
+
 @pytest.mark.parametrize("version", RELEASES)
 def test_a_database_works_until_it_is_upgraded(new_database: Databases, version: str) -> None:
     db = installed(new_database, version).connect()

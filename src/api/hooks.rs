@@ -4,7 +4,7 @@ use crate::catalog::{anchors, legacy, sets};
 use crate::error::{Error, Result};
 use crate::pg::Value;
 use crate::pg::call::{Call, export};
-use crate::pg::ddl::Command;
+use crate::pg::ddl::{Command, own};
 use crate::pg::trigger::Firing;
 use crate::{enforce, follow};
 
@@ -34,7 +34,13 @@ pub fn rule_set(call: &Call) -> Result<Value> {
 
 pub fn restore_sets(call: &Call) -> Result<Value> {
     Firing::of(call)?;
-    legacy::convert().map(|()| Value::Null)
+    legacy::convert()?;
+
+    // In a restore, the triggers are still to come.
+    if own::is_installing() {
+        follow::turn_off_unwatched()?;
+    }
+    Ok(Value::Null)
 }
 
 pub fn anchor_of(call: &Call) -> Result<Value> {

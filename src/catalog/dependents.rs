@@ -56,3 +56,15 @@ pub fn written() -> Result<Vec<Address>> {
         FROM pg_event_trigger_ddl_commands() WHERE objid IS NOT NULL))::text";
     read_json(Query::read(sql))
 }
+
+/// The extensions of the database.
+pub fn extensions() -> Result<Vec<u32>> {
+    read_json(Query::read("SELECT to_json(ARRAY(SELECT oid::int8 FROM pg_extension))::text"))
+}
+
+/// The objects of all extensions but these.
+pub fn members_of_other_extensions(extensions: &[u32]) -> Result<Vec<Dependent>> {
+    let extensions: Vec<String> = extensions.iter().map(u32::to_string).collect();
+    let arguments = [(types::TEXT_ARRAY, Value::from_texts(&extensions))];
+    read_json(Query::read(include_str!("members.sql")).arguments(&arguments))
+}

@@ -43,11 +43,16 @@ pub fn require_ownership(set: &Set, is_asked: impl Fn(Oid) -> bool) -> Result<()
     Err(error.detail(format!("The rule set belongs to role \"{}\".", session::role_name(owner))))
 }
 
-/// Makes the writers of a set's tables wait, if the set can be enforced on them.
+/// Makes the writers of a set's tables wait.
+pub fn lock_writers(set: &Set) {
+    set.named_tables().flat_map(|table| table.all_relations()).for_each(lock::table_writers);
+}
+
+/// Like [`lock_writers`], if the set can be enforced on them.
 pub fn lock_tables(set: &Set) -> Result<()> {
     triggers::require_watchable(set)?;
     require_ownership(set, |_| true)?;
-    set.named_tables().flat_map(|table| table.all_relations()).for_each(lock::table_writers);
+    lock_writers(set);
     Ok(())
 }
 
@@ -71,14 +76,16 @@ pub fn revalidate(set: &Set) -> Result<()> {
         return Ok(());
     }
 
-    set.named_tables().flat_map(|table| table.all_relations()).for_each(lock::table_writers);
+    // Whoever owns a function or a type may have no right to read the tables, or to make their writers wait.
+    let has_rights = set.stored.require_rights().is_ok();
+    if has_rights {
+        lock_writers(set);
+    }
+
     let problem = format!("with this change, the data of rule set \"{}\" violates", set.name());
     let hint = "Turn enforcement off, make the change, repair the data, and turn it on again.";
     let Some(error) = violation(set, &problem, hint)? else { return Ok(()) };
-
-    // Whoever owns a function need not be able to read the tables.
-    let may_see_rows = set.stored.require_rights().is_ok();
-    refuse(set, error.edit(|report| report.detail = report.detail.take().filter(|_| may_see_rows)))
+    refuse(set, error.edit(|report| report.detail = report.detail.take().filter(|_| has_rights)))
 }
 
 /// What to do about a commit that was rejected.

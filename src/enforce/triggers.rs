@@ -1,8 +1,11 @@
 //! The statement triggers of an enforced set. They are ordinary triggers, so dumps keep them.
 
+use rustc_hash::FxHashMap;
+
 use crate::bind::Set;
 use crate::catalog::{holders, triggers};
 use crate::error::{Error, Result};
+use crate::pg::Oid;
 use crate::pg::ddl::own::Trigger;
 
 /// One of the triggers that a table may need.
@@ -76,29 +79,43 @@ pub fn remove(set: &str) {
     triggers::of_set(set).iter().for_each(triggers::drop);
 }
 
-/// Gives each of the set's tables and partitions the triggers that it needs, and no others.
-///
-/// Unless the set is suspended, they are all enabled.
-pub fn synchronize(set: &Set) -> Result<()> {
-    let mut existing = triggers::of_set(set.name());
-    existing.sort_by_key(|trigger| trigger.table.to_u32());
-    let mut is_kept = vec![false; existing.len()];
+/// Splits off the triggers that a set has no need of, and lists those that it lacks.
+fn compare(set: &Set) -> (Vec<Trigger>, Vec<(Oid, &'static Event)>) {
+    let mut existing = FxHashMap::<Oid, Vec<Trigger>>::default();
+    for trigger in triggers::of_set(set.name()) {
+        existing.entry(trigger.table).or_default().push(trigger);
+    }
 
     let mut missing = Vec::new();
     for (index, table) in set.tables.iter().enumerate() {
         for relation in table.all_relations() {
-            let first = existing.partition_point(|trigger| trigger.table.to_u32() < relation.to_u32());
+            let own = existing.entry(relation).or_default();
             for event in events(set, index) {
-                let mut own = existing[first..].iter().take_while(|trigger| trigger.table == relation);
-                match own.position(|own| event.is_served_by(own) && (own.is_enabled || set.stored.suspended)) {
-                    Some(at) => is_kept[first + at] = true,
+                match own.iter().position(|own| event.is_served_by(own) && (own.is_enabled || set.stored.suspended)) {
+                    Some(at) => _ = own.swap_remove(at),
                     None => missing.push((relation, event)),
                 }
             }
         }
     }
 
-    existing.iter().zip(is_kept).filter(|(_, is_kept)| !is_kept).for_each(|(trigger, _)| triggers::drop(trigger));
+    let mut needless: Vec<Trigger> = existing.into_values().flatten().collect();
+    needless.sort_by_key(|trigger| trigger.table.to_u32());
+    (needless, missing)
+}
+
+/// Whether a set has all the triggers that it needs.
+pub fn are_complete(set: &Set) -> bool {
+    compare(set).1.is_empty()
+}
+
+/// Gives each of the set's tables and partitions the triggers that it needs, and no others.
+///
+/// Unless the set is suspended, they are all enabled.
+pub fn synchronize(set: &Set) -> Result<()> {
+    let (needless, missing) = compare(set);
+    needless.iter().for_each(triggers::drop);
+
     missing.into_iter().try_for_each(|(relation, event)| {
         let head = format!("CREATE TRIGGER aic_{}_{} {}", holders::short_name(set.name()), event.name, event.time);
         triggers::create(set.name(), relation, &head, event.referencing())

@@ -4,12 +4,15 @@
 //! names mean. After it, the text is written again with the new names, and bound once more as a
 //! check. No other set is bound, so a command pays only for the rules that it may affect.
 
+mod extensions;
 mod holders;
 mod log;
 mod rewrite;
 mod scope;
 mod triggers;
 mod writes;
+
+pub use triggers::turn_off_unwatched;
 
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
@@ -20,7 +23,7 @@ use crate::bind::{Depth, Set};
 use crate::catalog::sets::{self, Stored};
 use crate::enforce::journal;
 use crate::error::Result;
-use crate::pg::ddl::{Command, Rename};
+use crate::pg::ddl::{Command, Rename, Script, own};
 use crate::pg::report::Report;
 use crate::pg::{Oid, hooks};
 use scope::Scope;
@@ -39,6 +42,7 @@ struct Started {
     /// Those of them that could be bound.
     bound: Vec<(Rc<Set>, writes::Noted)>,
     triggers: triggers::Noted,
+    extensions: Option<extensions::Noted>,
 }
 
 thread_local! {
@@ -46,7 +50,12 @@ thread_local! {
 }
 
 /// Runs before every schema change.
-pub fn before(command: Command) -> Result<()> {
+pub fn before(mut command: Command) -> Result<()> {
+    if own::is_in_script() {
+        let script = STARTED.with(|started| started.borrow().iter().rev().find_map(|outer| outer.command.script));
+        script.into_iter().for_each(|script| command.leave_to(script));
+    }
+
     if !command.is_harmless() || command.triggers.is_some() {
         command.lock_ahead();
     }
@@ -65,9 +74,10 @@ pub fn before(command: Command) -> Result<()> {
 
     let grantees = holders::before(&command, &stored)?;
     let triggers = triggers::before(&command)?;
+    let extensions = (command.script == Some(Script::Install)).then(extensions::before).transpose()?;
     let _forgotten = STARTED.with(|started| {
         let mut started = started.borrow_mut();
-        started.push(Started { command, scope, stored, grantees, bound, triggers });
+        started.push(Started { command, scope, stored, grantees, bound, triggers, extensions });
         (started.len() > MOST_NESTED).then(|| started.remove(0))
     });
     Ok(())
@@ -114,6 +124,7 @@ pub fn after(identity: usize) -> Result<()> {
     triggers::after(command, &started.triggers)?;
     holders::after(command, &started.stored, &started.grantees)?;
     command.rename.as_ref().map_or(Ok(()), log::follow)?;
+    started.extensions.as_ref().map_or(Ok(()), extensions::after)?;
     refuse_unseen_sets(&started)?;
 
     let redefined = writes::Redefined::by(command, &started.bound)?;

@@ -26,7 +26,7 @@ pub fn follow(old: &Set, command: &Command) -> Result<bool> {
 
     match if is_broken { None } else { Some(trial(old, command, &new)) } {
         Some(Ok(())) => {}
-        Some(Err(error)) if !command.drops => return Err(no_longer_fits(old, error)),
+        Some(Err(error)) if !command.drops => return Err(no_longer_fits(old.name(), error)),
         _ => new = without_broken(old, command, &new, statements)?,
     }
 
@@ -77,12 +77,18 @@ fn trial(old: &Set, command: &Command, stored: &Stored) -> Result<()> {
     if may_call_others || set.calls().is_subset(&old.calls()) {
         return Ok(());
     }
-    Err(Error::InUse("a name in its rules would come to mean another function, operator or type".into()))
+    Err(captured())
 }
 
-fn no_longer_fits(set: &Set, error: Error) -> Error {
+/// The error for a new object that a rule would use in place of another.
+pub fn captured() -> Error {
+    Error::InUse("a name in its rules would come to mean another function, operator or type".into())
+}
+
+/// Turns an error of binding into the refusal of a command.
+pub fn no_longer_fits(set: &str, error: Error) -> Error {
     error.edit(|report| {
-        report.message = format!("rule set \"{}\" would no longer fit: {}", set.name(), report.message);
+        report.message = format!("rule set \"{set}\" would no longer fit: {}", report.message);
         report.hint =
             Some("Change the rule with aic_define first, or drop the rule set and define it again afterwards.".into());
     })
@@ -95,7 +101,7 @@ fn without_broken(old: &Set, command: &Command, set: &Stored, statements: Statem
     empty.costs.clear();
 
     // A setting that no longer holds would break every rule, though none may need it.
-    trial(old, command, &empty).map_err(|error| no_longer_fits(old, error))?;
+    trial(old, command, &empty).map_err(|error| no_longer_fits(old.name(), error))?;
 
     let mut kept = empty.clone();
     for (rule, is_broken) in statements.rules {

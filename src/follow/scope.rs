@@ -8,10 +8,11 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use crate::catalog::dependents;
+use crate::catalog::dependents::{self, Dependent};
 use crate::catalog::sets::Stored;
 use crate::error::Result;
 use crate::pg::ddl::Command;
+use crate::pg::names;
 
 /// A name with this many bytes may be what the server has left of a longer one.
 const MAYBE_CUT: usize = 30;
@@ -61,20 +62,29 @@ thread_local! {
 }
 
 impl Scope {
-    /// The scope of a command that has not run yet. Without `has_sets`, a guess that costs nothing will do.
+    /// The scope of a command that has not run yet.
+    ///
+    /// Without `has_sets` it can matter only to a set that comes meanwhile, and dependents are left out.
     pub fn of(command: &Command, has_sets: bool) -> Result<Self> {
-        if command.targets.everything || !has_sets {
+        let targets = &command.targets;
+        if targets.everything {
             return Ok(Self { everything: true, ..Self::default() });
         }
 
-        let mut scope = Self::default();
-        scope.names.extend(command.new_names.iter().map(|name| (None, name.clone())));
-        for dependent in dependents::of_targets(&command.targets)? {
-            scope.everything |= dependent.is_unspelt;
-            scope.objects.insert(dependent.oid);
-            scope.names.extend(dependent.name.map(|name| (dependent.schema, name)));
-        }
+        let mut scope = Self::of_objects(if has_sets { dependents::of_targets(targets)? } else { Vec::new() });
+        let relations = targets.relations.iter().chain(&targets.parents).filter_map(|&own| names::table_name(own));
+        scope.names.extend(relations.map(|own| (Some(own.schema), own.name)));
+        scope.names.extend(command.new_names.iter().chain(&targets.names).map(|name| (None, name.clone())));
         Ok(scope)
+    }
+
+    /// The scope of a change of these objects.
+    pub fn of_objects(objects: Vec<Dependent>) -> Self {
+        Self {
+            everything: objects.iter().any(|object| object.is_unspelt),
+            objects: objects.iter().map(|object| object.oid).collect(),
+            names: objects.into_iter().filter_map(|object| Some((object.schema, object.name?))).collect(),
+        }
     }
 
     fn includes(&self, set: &Stored, words: &Words) -> bool {

@@ -1,12 +1,16 @@
 //! Changes of triggers, after which a set that says it is enforced must still be.
 //!
 //! Dropping a set's trigger turns the set off. Disabling one does so until it is enabled again, as
-//! restores and test fixtures do. Replacing one is refused, and its name does not matter.
+//! restores and test fixtures do, and for good if the data then has violations. Replacing one is
+//! refused, and its name does not matter.
+
+use std::rc::Rc;
 
 use super::holders::{adopt, end};
-use crate::bind::Set;
+use crate::bind::{Depth, Set, cache};
 use crate::catalog::sets::{self, Mode, Stored};
 use crate::catalog::{self, dependents, holders, legacy, triggers};
+use crate::enforce;
 use crate::error::{Error, Result};
 use crate::pg::ddl::own::{self, Trigger};
 use crate::pg::ddl::{Command, TriggerChange};
@@ -60,36 +64,52 @@ fn adopt_new() -> Result<()> {
 }
 
 /// The set of a trigger, if it needs one like it there. Anyone can make a trigger that names a set.
-fn set_needing(watcher: &Trigger) -> Result<Option<std::rc::Rc<Set>>> {
+fn set_needing(watcher: &Trigger) -> Result<Option<Rc<Set>>> {
     let set = super::outline(&watcher.argument)?;
-    Ok(set.filter(|set| set.stored.is_watched() && crate::enforce::triggers::is_needed(set, watcher)))
+    Ok(set.filter(|set| set.stored.is_watched() && enforce::triggers::is_needed(set, watcher)))
 }
 
-fn warn_off(set: &str, watcher: &Trigger, what: &str, hint: &str) {
+fn warn_off(set: &str, detail: String, hint: &str) {
+    let message = format!("rule set \"{set}\" is no longer enforced");
+    Report { detail: Some(detail), hint: Some(hint.into()), ..Report::new("01000", message) }.warn();
+}
+
+fn describe(watcher: &Trigger) -> String {
     let table = names::table_name(watcher.table).map(|name| name.to_string()).unwrap_or_default();
-    let mut report = Report::new("01000", format!("rule set \"{set}\" is no longer enforced"));
-    report.detail = Some(format!("Its trigger {} on {table} was {what}.", names::quote(&watcher.name)));
-    report.hint = Some(hint.into());
-    report.warn();
+    format!("Its trigger {} on {table}", names::quote(&watcher.name))
 }
 
 /// The set's other triggers stay, and do nothing, since a script may go on to drop them by name.
+fn turn_off(name: &str, detail: String) -> Result<()> {
+    sets::lock_definition(name);
+    let Some(mut set) = sets::load(name)? else { return Ok(()) };
+    set.enforcement.mode = Mode::Off;
+    set.suspended = false;
+    sets::save(&mut set, None)?;
+
+    warn_off(name, detail, "aic_enforce turns it on again.");
+    Ok(())
+}
+
+/// Turns off the sets that lack a trigger. Version 0.1.0 let those be dropped and disabled.
+pub fn turn_off_unwatched() -> Result<()> {
+    for stored in cache::listing()?.iter().filter(|set| set.is_enforced()) {
+        if super::outline(&stored.name)?.is_some_and(|set| !enforce::triggers::are_complete(&set)) {
+            turn_off(&stored.name, "Some of its triggers had been dropped or disabled.".into())?;
+        }
+    }
+    Ok(())
+}
+
 fn dropped(noted: &Noted) -> Result<()> {
     if let Some(set) = noted.held.as_ref().filter(|set| holders::definitions_on(set.holder).is_empty()) {
         return end(set);
     }
 
     for watcher in noted.watchers.iter().filter(|watcher| own::trigger(watcher.oid).is_none()) {
-        if set_needing(watcher)?.is_none() {
-            continue;
+        if set_needing(watcher)?.is_some() {
+            turn_off(&watcher.argument, format!("{} was dropped.", describe(watcher)))?;
         }
-
-        sets::lock_definition(&watcher.argument);
-        let Some(mut set) = sets::load(&watcher.argument)? else { continue };
-        set.enforcement.mode = Mode::Off;
-        set.suspended = false;
-        sets::save(&mut set, None)?;
-        warn_off(&set.name, watcher, "dropped", "aic_enforce turns it on again.");
     }
     Ok(())
 }
@@ -101,7 +121,7 @@ fn switched(noted: &Noted) -> Result<()> {
 
         sets::lock_definition(bound.name());
         let Some(mut set) = sets::load(bound.name())? else { continue };
-        let is_disabled = |own: &Trigger| !own.is_enabled && crate::enforce::triggers::is_needed(&bound, own);
+        let is_disabled = |own: &Trigger| !own.is_enabled && enforce::triggers::is_needed(&bound, own);
         let suspended = triggers::of_set(&set.name).iter().any(is_disabled);
         if suspended == set.suspended {
             continue;
@@ -112,11 +132,29 @@ fn switched(noted: &Noted) -> Result<()> {
         }
         set.suspended = suspended;
         sets::save(&mut set, None)?;
-        if suspended && !sets::is_restoring() {
-            warn_off(&set.name, watcher, "disabled", "Enable it again. Rows written until then are not checked.");
+
+        // A restore switches each table's triggers in turn, and the data is whole only at its end.
+        match suspended {
+            _ if sets::is_restoring() => {}
+            true => warn_off(&set.name, format!("{} was disabled.", describe(watcher)), "Enable it again."),
+            false => check_resumed(&set)?,
         }
     }
     Ok(())
+}
+
+/// A validated set takes any violation for a new one, so a later commit could repair rows that it never wrote.
+fn check_resumed(stored: &Stored) -> Result<()> {
+    if !stored.enforcement.validate || stored.enforcement.mode == Mode::Warn {
+        return Ok(());
+    }
+    let Some(set) = cache::get(&stored.name, Depth::Whole, |_| Ok(()))? else { return Ok(()) };
+
+    enforce::lock_writers(&set);
+    if enforce::count_violations(&set)? == 0 {
+        return Ok(());
+    }
+    turn_off(set.name(), "Rows that were written while its triggers were disabled violate its rules.".into())
 }
 
 /// A restore with `--disable-triggers` switches those of the extension's tables too, which take its rows.

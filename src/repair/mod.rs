@@ -144,7 +144,8 @@ pub fn solve_for<T>(
         work.take_if(|_| is_settled).map(|work| work(&mut solved)).transpose()
     };
 
-    let may_fall_back = request == Request::Strictest && fallback == Fallback::Minimal && is_offered(set, Semantics::Minimal);
+    let may_fall_back =
+        request == Request::Strictest && fallback == Fallback::Minimal && is_offered(set, Semantics::Minimal);
     let mut next = (request, !may_fall_back);
     loop {
         let budget = Budget::new();

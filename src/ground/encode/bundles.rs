@@ -42,7 +42,8 @@ struct Bundle {
 
 /// The one negated literal of a written rule, if all others are rows.
 fn sole_absence(rule: &Rule) -> Option<LiteralId> {
-    let is_sole = rule.origin == Origin::Written && rule.is_plain() && rule.positives().count() + 1 == rule.literals.len();
+    let is_sole =
+        rule.origin == Origin::Written && rule.is_plain() && rule.positives().count() + 1 == rule.literals.len();
     rule.negatives().next().filter(|_| is_sole)
 }
 

@@ -78,7 +78,8 @@ struct Encoder<'a, 's> {
 
 /// Writes the program of a grounding that has nothing left to follow.
 pub fn encode(grounder: Grounder) -> Result<Ground> {
-    let Encoded { program, change_of, atom_of, sources, pairs, bundles } = program(&grounder.store, &grounder.frontier)?;
+    let Encoded { program, change_of, atom_of, sources, pairs, bundles } =
+        program(&grounder.store, &grounder.frontier)?;
     grounder.budget.enter("searching");
     Ok(Ground { grounder, program, change_of, atom_of, sources, pairs, bundles })
 }

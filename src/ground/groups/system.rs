@@ -146,7 +146,8 @@ impl<'s> System<'s> {
     fn vote(&self, store: &Store, aim: &Aim) -> Result<Vote> {
         let sheet = &self.loaded.sheet;
         let order = Ranking(&self.loaded, &store.runtime);
-        let has_even_costs = self.loaded.table.costs.iter().all(|cost| cost.op != Op::Update || cost.value.inputs.is_empty());
+        let has_even_costs =
+            self.loaded.table.costs.iter().all(|cost| cost.op != Op::Update || cost.value.inputs.is_empty());
         Ok(match aim {
             Aim::First if has_even_costs => sheet.vote(&order, store.budget.limits())?,
             Aim::Given(updates) => sheet.confirm(&self.numbered(store, updates)?, &order, store.budget.limits())?,

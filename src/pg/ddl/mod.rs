@@ -44,6 +44,7 @@ pub struct Command {
     pub redefines: Option<Redefinition>,
     pub rename: Option<Rename>,
     pub triggers: Option<TriggerChange>,
+    pub script: Option<Script>,
     /// Whether it makes a publication of all tables.
     pub publishes_all: bool,
     /// The table that it will lock first, and how.
@@ -76,6 +77,13 @@ pub enum Redefinition {
     View,
     /// An enum's label, a text search configuration or a dictionary.
     Vocabulary,
+}
+
+/// The kind of extension script that a command runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Script {
+    Install,
+    Update,
 }
 
 /// A change of name that rules or the log follow.
@@ -129,13 +137,17 @@ impl Command {
         }
 
         command.read(parse_tree(call)?);
-
-        // The command that runs an extension's script answers for all that the script adds.
-        if own::is_in_script() && command.targets.is_empty() {
-            command.new_names.clear();
-            command.targets.everything &= command.drops;
-        }
         Ok(command)
+    }
+
+    /// Forgets what the command that runs the script around this one answers for.
+    pub fn leave_to(&mut self, script: Script) {
+        // An install script can replace and alter only the functions and types that it has made.
+        let changes_tables = !self.targets.relations.is_empty() || !self.targets.parents.is_empty();
+        if !self.drops && (self.targets.is_empty() || (script == Script::Install && !changes_tables)) {
+            self.new_names.clear();
+            self.targets = Targets::default();
+        }
     }
 
     /// Whether no rule can be affected.

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::DropBehavior::DROP_CASCADE;
 use pgrx::pg_sys::{self, AlterTableType as Step, Node, NodeTag, ObjectType, PgNode, RangeVar};
 
-use super::{Command, Redefinition, Rename, TriggerChange};
+use super::{Command, Redefinition, Rename, Script, TriggerChange};
 use crate::pg::node::{self, match_node};
 use crate::pg::pointer::{Ptr, follow, string};
 use crate::pg::{Oid, names, sys};
@@ -80,7 +80,10 @@ impl Command {
     fn read_tag(&mut self, tag: NodeTag) {
         match tag {
             NodeTag::T_AlterDomainStmt => self.alters_type = true,
-            NodeTag::T_CreateCastStmt | NodeTag::T_CreateExtensionStmt | NodeTag::T_AlterExtensionStmt => {
+            NodeTag::T_CreateCastStmt => self.targets.everything = true,
+            NodeTag::T_CreateExtensionStmt => self.script = Some(Script::Install),
+            NodeTag::T_AlterExtensionStmt => {
+                self.script = Some(Script::Update);
                 self.targets.everything = true;
             }
             _ => {}
