@@ -54,6 +54,11 @@ pub fn run() -> Result<()> {
 fn check_set(checking: &Checking, entries: &[Entry]) -> Result<Option<Applied>> {
     loop {
         let Some(set) = enforced_set(entries)? else { return Ok(None) };
+        if set.stored.enforcement.mode_now() == Mode::Warn {
+            only_warn(&set, entries);
+            return Ok(None);
+        }
+
         let settle = || {
             let budget = Budget::new();
             let Some((plan, rule)) = set.run(|| examine(&set, &budget, entries))? else { return Ok(Some(None)) };
@@ -70,6 +75,14 @@ fn check_set(checking: &Checking, entries: &[Entry]) -> Result<Option<Applied>> 
         if let Some(outcome) = report::amend(settle, |report| verdict::conceal(report, &set))? {
             return Ok(outcome);
         }
+    }
+}
+
+/// Checks a set in mode `warn`, in which not even a rule that fails stops the commit.
+fn only_warn(set: &Set, entries: &[Entry]) {
+    let check = || set.run(|| examine(set, &Budget::new(), entries).map(drop));
+    if let Err(error) = report::attempt(check) {
+        verdict::warn_unchecked(set, error);
     }
 }
 

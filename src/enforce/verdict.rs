@@ -145,6 +145,16 @@ pub fn warn(grounder: &Grounder) -> Result<()> {
     Ok(())
 }
 
+/// The warning of mode `warn` for a check that has failed.
+pub fn warn_unchecked(set: &Set, error: Error) {
+    let mut cause = Report::from(error);
+    conceal(&mut cause, set);
+
+    let warning = Report::new("01000", format!("rule set \"{}\" could not be checked", set.name()));
+    let hint = "The set is enforced in mode warn, so the commit goes through.".to_owned();
+    Report { detail: Some(describe::sentence(&cause.message)), hint: Some(hint), context: cause.context, ..warning }.warn();
+}
+
 /// The notice of a repair at commit.
 pub fn announce(set: &str, applied: &Applied) {
     let counts = applied.counts.iter().zip(["deleted", "inserted", "updated"]).filter(|(count, _)| **count > 0);

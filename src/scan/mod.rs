@@ -38,8 +38,13 @@ const SMALL_BATCH: usize = 16;
 /// The planner prices each index search as if it read from disk. Within one batch most pages are at hand.
 const SEARCH_DISCOUNT: f64 = 12.0;
 
-const NO_INDEXES: &[(&CStr, &str)] =
-    &[(c"enable_indexscan", "off"), (c"enable_indexonlyscan", "off"), (c"enable_bitmapscan", "off")];
+/// With every kind of scan off, the planner would take an index all the same.
+const NO_INDEXES: &[(&CStr, &str)] = &[
+    (c"enable_indexscan", "off"),
+    (c"enable_indexonlyscan", "off"),
+    (c"enable_bitmapscan", "off"),
+    (c"enable_seqscan", "on"),
+];
 
 /// Lets the planner join the shards of a rule's tables where they lie.
 const SHARDWISE: &[(&CStr, &str)] = &[(c"enable_partitionwise_join", "on"), (c"enable_partitionwise_aggregate", "on")];
