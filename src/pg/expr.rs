@@ -2,12 +2,13 @@
 
 use std::cell::OnceCell;
 
-use pgrx::pg_sys::{self, Node, NodeTag};
+use pgrx::pg_sys::{self, Node};
 
-use super::memory::scratch;
-use super::select::walk_deep;
+use super::memory::Context;
+use super::node::{self, Stage, match_node};
+use super::pointer::{Ptr, follow};
 use super::tree::{Arena, Risk, Tree};
-use super::{Oid, Type, text};
+use super::{Oid, Type, report, sys};
 use crate::ids::{LiteralId, Literals};
 
 /// A column of one of a rule's literals.
@@ -38,8 +39,10 @@ impl Slot {
 /// An analysed expression over the columns of a rule's literals.
 #[derive(Clone)]
 pub struct Expr {
-    pub(super) node: *mut Node,
-    planned: OnceCell<*mut pg_sys::Expr>,
+    /// Its parameters are numbered as `inputs`. It and the planned tree live in `arena`.
+    pub(super) tree: Tree,
+    planned: OnceCell<Tree>,
+    not_null_column: Option<Slot>,
     /// What `$1`, `$2` and so on stand for.
     pub inputs: Vec<(Slot, Type)>,
     pub ty: Type,
@@ -50,36 +53,37 @@ pub struct Expr {
 }
 
 impl Expr {
-    /// Takes over a tree in `arena`.
-    pub(super) unsafe fn new(arena: &Arena, node: *mut Node) -> Self {
+    /// A copy of a tree in `arena`, whose parameters stand for the columns that `slot` gives for their numbers.
+    pub(super) fn new(arena: &Arena, tree: Tree, slot: impl Fn(i32) -> Slot) -> Self {
+        let tree = arena.tree(arena.copy(tree));
         let mut inputs: Vec<(Slot, Type)> = Vec::new();
-        let mut seen = rustc_hash::FxHashSet::default();
-        unsafe {
-            Tree(node).parameters().into_iter().for_each(|node| {
-                // BETWEEN and IN may share a node between their parts.
-                if seen.insert(node) {
-                    let parameter = &mut *node.cast::<pg_sys::Param>();
-                    let slot = Slot::from_number(parameter.paramid);
-                    let index = inputs.iter().position(|input| input.0 == slot).unwrap_or(inputs.len());
-                    if index == inputs.len() {
-                        inputs
-                            .push((slot, Type::new(parameter.paramtype, parameter.paramtypmod, parameter.paramcollid)));
-                    }
-                    parameter.paramid = index as i32 + 1;
-                }
-            });
-            let mut core = node;
-            loop {
-                core = match (*core).type_ {
-                    NodeTag::T_RelabelType => (*core.cast::<pg_sys::RelabelType>()).arg.cast(),
-                    NodeTag::T_CollateExpr => (*core.cast::<pg_sys::CollateExpr>()).arg.cast(),
-                    _ => break,
-                };
+
+        for parameter in tree.parameters() {
+            let slot = slot(parameter.paramid);
+            let index = inputs.iter().position(|input| input.0 == slot).unwrap_or(inputs.len());
+            if index == inputs.len() {
+                inputs.push((slot, Type::new(parameter.paramtype, parameter.paramtypmod, parameter.paramcollid)));
             }
-            let column = ((*core).type_ == NodeTag::T_Param).then(|| inputs[0].0);
-            let (ty, risk) = (Tree(node).ty(), Tree(node).risk());
-            Self { node, planned: OnceCell::new(), inputs, ty, column, risk, arena: arena.clone() }
+            // SAFETY: The copy is this function's own, and has each node once.
+            unsafe { (*parameter.raw()).paramid = index as i32 + 1 };
         }
+
+        let sole = |node: Option<Ptr<Node>>| node?.cast::<pg_sys::Param>().and(inputs.first()).map(|input| input.0);
+        let column = sole(std::iter::successors(Some(tree.node()), |&node| relabelled(node)).last());
+        let not_null_column = sole(tested_not_null(tree.node()));
+
+        let (ty, risk) = (tree.ty(), tree.risk());
+        Self { tree, planned: OnceCell::new(), not_null_column, inputs, ty, column, risk, arena: arena.clone() }
+    }
+
+    /// Its top node.
+    pub(super) fn node(&self) -> Ptr<'_, Node> {
+        self.arena.part(self.tree)
+    }
+
+    /// One of its nodes as an expression of its own.
+    pub(super) fn part(&self, node: Ptr<Node>) -> Self {
+        Self::new(&self.arena, self.tree.part(node), |number| self.inputs[number as usize - 1].0)
     }
 
     /// The columns that it reads.
@@ -95,20 +99,16 @@ impl Expr {
     /// The functions, operators and domains that it runs.
     pub fn calls(&self) -> Vec<Oid> {
         let mut calls = Vec::new();
-        unsafe {
-            walk_deep(self.node, false, &mut |node| match (*node).type_ {
-                NodeTag::T_FuncExpr => calls.push((*node.cast::<pg_sys::FuncExpr>()).funcid),
-                NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
-                    calls.push((*node.cast::<pg_sys::OpExpr>()).opno)
-                }
-                NodeTag::T_ScalarArrayOpExpr => calls.push((*node.cast::<pg_sys::ScalarArrayOpExpr>()).opno),
-                NodeTag::T_RowCompareExpr => {
-                    calls.extend(super::list_oids((*node.cast::<pg_sys::RowCompareExpr>()).opnos))
-                }
-                NodeTag::T_Aggref => calls.push((*node.cast::<pg_sys::Aggref>()).aggfnoid),
-                NodeTag::T_WindowFunc => calls.push((*node.cast::<pg_sys::WindowFunc>()).winfnoid),
-                NodeTag::T_CoerceToDomain => calls.push(pg_sys::exprType(node)),
-                _ => {}
+        for part in node::descendants(self.node(), Stage::Analysed) {
+            match_node!(part {
+                FuncExpr(call) => calls.push(call.funcid),
+                OpExpr(operation) => calls.push(operation.opno),
+                ScalarArrayOpExpr(operation) => calls.push(operation.opno),
+                RowCompareExpr(comparison) => calls.extend(node::oids(follow!(comparison.opnos))),
+                Aggref(call) => calls.push(call.aggfnoid),
+                WindowFunc(call) => calls.push(call.winfnoid),
+                CoerceToDomain(cast) => calls.push(cast.resulttype),
+                _ => {},
             });
         }
         calls
@@ -116,38 +116,37 @@ impl Expr {
 
     /// The column that it tests, if it is `column IS NOT NULL`.
     pub fn not_null_column(&self) -> Option<Slot> {
-        unsafe {
-            let test = ((*self.node).type_ == NodeTag::T_NullTest).then(|| *self.node.cast::<pg_sys::NullTest>())?;
-            let plain = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL && !test.argisrow;
-            (plain && (*test.arg).type_ == NodeTag::T_Param).then(|| self.inputs[0].0)
-        }
+        self.not_null_column
     }
 
     /// The functions of users and extensions that it calls and that are not immutable, so may read tables.
     pub fn unseen_calls(&self) -> Vec<Oid> {
         unsafe extern "C-unwind" fn note(function: Oid, found: *mut std::ffi::c_void) -> bool {
-            // SAFETY: `found` is the vector below.
-            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
-            false
+            // SAFETY: The server is the caller, and `found` is the vector below.
+            unsafe {
+                report::boundary(|| {
+                    (*found.cast::<Vec<Oid>>()).push(function);
+                    Ok(false)
+                })
+            }
         }
 
         let mut found: Vec<Oid> = Vec::new();
-        // SAFETY: The walk passes only nodes, and `found` outlives it.
-        unsafe {
-            walk_deep(self.node, false, &mut |node| {
-                pg_sys::check_functions_in_node(node, Some(note), (&raw mut found).cast());
-            });
-            found.retain(|&function| {
-                function.to_u32() >= pg_sys::FirstNormalObjectId
-                    && pg_sys::func_volatile(function) as u8 != pg_sys::PROVOLATILE_IMMUTABLE
-            });
+        for part in node::descendants(self.node(), Stage::Analysed) {
+            // SAFETY: It takes any node, and `found` outlives the call.
+            unsafe { pg_sys::check_functions_in_node(part.raw(), Some(note), (&raw mut found).cast()) };
         }
+
+        found.retain(|&function| {
+            function.to_u32() >= pg_sys::FirstNormalObjectId
+                && sys::func_volatile(function) as u8 != pg_sys::PROVOLATILE_IMMUTABLE
+        });
         found
     }
 
     /// Whether it gives the same value for the same inputs at all times.
     pub fn is_immutable(&self) -> bool {
-        unsafe { !pg_sys::contain_mutable_functions(self.node) }
+        !sys::contain_mutable_functions(self.node())
     }
 
     /// Whether it casts or divides, and so may be meant for some rows only.
@@ -157,12 +156,14 @@ impl Expr {
 
     /// Whether it is no more than NULL.
     pub fn is_null_constant(&self) -> bool {
-        unsafe { (*self.node).type_ == NodeTag::T_Const && (*self.node.cast::<pg_sys::Const>()).constisnull }
+        self.tree.get::<pg_sys::Const>().is_some_and(|constant| constant.constisnull)
     }
 
     /// The tree as the executor wants it. Planning folds constants, so it waits for the first use.
-    pub(super) fn planned(&self) -> *mut pg_sys::Expr {
-        *self.planned.get_or_init(|| self.arena.0.run(|| unsafe { pg_sys::expression_planner(self.node.cast()) }))
+    pub(super) fn planned(&self) -> Ptr<'_, Node> {
+        // SAFETY: It takes an analysed expression, and makes the result in the arena.
+        let plan = || unsafe { Ptr::new(pg_sys::expression_planner(self.node().raw().cast())) };
+        self.arena.part(*self.planned.get_or_init(|| self.arena.tree(self.arena.memory().run(plan))))
     }
 
     /// SQL that means the same under the current settings, with `name` for each column.
@@ -183,19 +184,16 @@ impl Expr {
 
     /// A copy in which no table of a subquery goes by a reserved name.
     pub fn sheltered(&self, is_reserved: &dyn Fn(&str) -> bool) -> Self {
-        let node = self.arena.0.run(|| super::tree::copy(Tree(self.node)));
-        self.arena.shelter(Tree(node), is_reserved);
-        Self { node, planned: OnceCell::new(), ..self.clone() }
+        let tree = self.arena.tree(self.arena.copy(self.tree));
+        self.arena.shelter(tree, is_reserved);
+        Self { tree, planned: OnceCell::new(), ..self.clone() }
     }
 
     fn deparse(&self, with_casts: bool, name: impl Fn(Slot) -> String) -> String {
-        // SAFETY: The tree has no columns of its own, so it needs no context.
-        let template = scratch(|| unsafe {
-            // It may write to the subqueries that it is given.
-            let copy = super::tree::copy(Tree(self.node));
-            text::from_c(pg_sys::deparse_expression(copy, std::ptr::null_mut(), false, with_casts))
-        });
-        let template = template.unwrap_or_default();
+        // The server may write to the subqueries that it is given.
+        let memory = Context::new();
+        let template =
+            sys::deparse_expression(self.node().copy_to(&memory), None, false, with_casts).unwrap_or_default();
 
         let (mut sql, mut quote, mut rest) = (String::from("("), None, template.chars().peekable());
         while let Some(character) = rest.next() {
@@ -214,4 +212,21 @@ impl Expr {
         }
         sql + ")"
     }
+}
+
+/// What a node gives another type or collation, without changing its value.
+fn relabelled(node: Ptr<Node>) -> Option<Ptr<Node>> {
+    let inner = match_node!(node {
+        RelabelType(relabel) => follow!(relabel.arg),
+        CollateExpr(collate) => follow!(collate.arg),
+        _ => None,
+    });
+    inner.map(Ptr::node)
+}
+
+/// What a node tests, if it is `IS NOT NULL` of a value as a whole.
+fn tested_not_null(node: Ptr<Node>) -> Option<Ptr<Node>> {
+    let test = node.cast::<pg_sys::NullTest>()?;
+    let is_plain = test.nulltesttype == pg_sys::NullTestType::IS_NOT_NULL && !test.argisrow;
+    follow!(test.arg).filter(|_| is_plain).map(Ptr::node)
 }

@@ -62,6 +62,10 @@ fn remembered(own: Oid, wanted: Oid) -> Fit {
 }
 
 fn between_bases(own: Oid, wanted: Oid) -> Fit {
+    if own == wanted {
+        return Fit::Always;
+    }
+
     // The server casts `character` to `text` with a function only to trim it.
     let is_relabelled = sys::IsBinaryCoercible(own, wanted) || sys::IsBinaryCoercible(wanted, own);
     between_integers(own, wanted).unwrap_or(if is_relabelled { Fit::Always } else { Fit::Never })

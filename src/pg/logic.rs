@@ -6,8 +6,9 @@
 use pgrx::pg_sys::{self, BoolExprType, Node, NodeTag};
 
 use super::expr::Expr;
-use super::tree::{Tree, copy};
-use super::{Oid, Type, list_items, list_oids, sys, walk};
+use super::node::{self, match_node};
+use super::pointer::{Ptr, follow};
+use super::{Oid, Type, sys};
 
 /// A condition nested deeper than this is not taken apart.
 const DEEPEST: usize = 12;
@@ -43,8 +44,7 @@ pub enum Logic {
 impl Logic {
     /// Takes a boolean expression apart.
     pub fn of(condition: &Expr) -> Self {
-        // SAFETY: the node is the expression's own.
-        unsafe { read(condition, condition.node, true, 0) }
+        read(condition, condition.node(), true, 0)
     }
 
     /// The parts that must all be true.
@@ -56,74 +56,68 @@ impl Logic {
     }
 }
 
-/// What it takes for a node to be `wanted`.
-///
-/// # Safety
-/// The node is a boolean one within `whole`.
-unsafe fn read(whole: &Expr, node: *mut Node, wanted: bool, depth: usize) -> Logic {
-    // SAFETY: each node is cast to the type that its tag names, and its arguments are within `whole` too.
-    unsafe {
-        let parts = |list| list_items::<Node>(list).into_iter().map(|node| part(whole, node));
-        let pair = |list| <[Expr; 2]>::try_from(Vec::from_iter(parts(list))).ok();
+/// What it takes for a boolean node within `whole` to be `wanted`.
+fn read(whole: &Expr, part: Ptr<Node>, wanted: bool, depth: usize) -> Logic {
+    let logic = match_node!(part {
+        BoolExpr(connective) => (depth < DEEPEST).then(|| read_connective(whole, connective, wanted, depth)),
+        OpExpr(operation) => read_operation(whole, operation, wanted),
+        RowCompareExpr(comparison) => read_rows(whole, comparison, wanted),
+        NullTest(test) => read_null_test(whole, test, wanted),
+        FuncExpr(call) => read_call(whole, call, wanted),
+        _ => None,
+    });
+    logic.unwrap_or(Logic::Other)
+}
 
-        let logic = match (*node).type_ {
-            NodeTag::T_BoolExpr if depth < DEEPEST => {
-                let pg_sys::BoolExpr { boolop, args, .. } = *node.cast();
-                let wanted = wanted != (boolop == BoolExprType::NOT_EXPR);
-                let inner = list_items::<Node>(args).into_iter().map(|arg| read(whole, arg, wanted, depth + 1));
-                let needs_all = boolop == BoolExprType::NOT_EXPR || (boolop == BoolExprType::AND_EXPR) == wanted;
-                Some(if needs_all { Logic::All(inner.collect()) } else { Logic::Any(inner.collect()) })
-            }
-            NodeTag::T_OpExpr => {
-                let pg_sys::OpExpr { opno, inputcollid, args, .. } = *node.cast();
-                pair(args).and_then(|sides| match opno.to_u32() {
-                    pg_sys::OID_RANGE_OVERLAP_OP => wanted.then(|| Logic::Intersects(sides.into(), part(whole, node))),
-                    _ => compare(vec![sides], &[opno], &[inputcollid], wanted),
-                })
-            }
-            NodeTag::T_RowCompareExpr => {
-                let pg_sys::RowCompareExpr { opnos, inputcollids, largs, rargs, .. } = *node.cast();
-                let pairs = parts(largs).zip(parts(rargs)).map(<[Expr; 2]>::from).collect();
-                compare(pairs, &list_oids(opnos), &list_oids(inputcollids), wanted)
-            }
-            NodeTag::T_DistinctExpr => {
-                let pg_sys::OpExpr { opno, inputcollid, args, .. } = *node.cast();
-                let is_equality = |sides: &_| outcomes(sides, opno, inputcollid) == Some([false, true, false]);
-                pair(args).filter(is_equality).map(|sides| Logic::Distinct(sides.into(), wanted))
-            }
-            NodeTag::T_NullTest => {
-                let pg_sys::NullTest { arg, nulltesttype, argisrow, .. } = *node.cast();
-                let is_null = nulltesttype == pg_sys::NullTestType::IS_NULL;
-                (!argisrow).then(|| Logic::Null(part(whole, arg.cast()), is_null == wanted))
-            }
-            NodeTag::T_FuncExpr => {
-                let pg_sys::FuncExpr { funcid, args, .. } = *node.cast();
-                let ends = (wanted && OVERLAPS.contains(&funcid.to_u32())).then(|| Vec::from_iter(parts(args)));
-                let ends = ends.and_then(|ends| <[Expr; 4]>::try_from(ends).ok());
-                ends.map(|[a, b, c, d]| Logic::Overlaps([[a, b], [c, d]].into()))
-            }
-            _ => None,
-        };
-        logic.unwrap_or(Logic::Other)
+fn parts(whole: &Expr, list: Option<Ptr<pg_sys::List>>) -> Vec<Expr> {
+    node::nodes(list).map(|part| whole.part(part)).collect()
+}
+
+fn read_connective(whole: &Expr, connective: Ptr<pg_sys::BoolExpr>, wanted: bool, depth: usize) -> Logic {
+    let is_not = connective.boolop == BoolExprType::NOT_EXPR;
+    let wanted = wanted != is_not;
+    let inner = node::nodes(follow!(connective.args)).map(|part| read(whole, part, wanted, depth + 1)).collect();
+
+    let needs_all = is_not || (connective.boolop == BoolExprType::AND_EXPR) == wanted;
+    if needs_all { Logic::All(inner) } else { Logic::Any(inner) }
+}
+
+fn read_operation(whole: &Expr, operation: Ptr<pg_sys::OpExpr>, wanted: bool) -> Option<Logic> {
+    let sides: [Expr; 2] = parts(whole, follow!(operation.args)).try_into().ok()?;
+    let (operator, collation) = (operation.opno, operation.inputcollid);
+
+    match operation.xpr.type_ {
+        NodeTag::T_OpExpr if operator.to_u32() == pg_sys::OID_RANGE_OVERLAP_OP => {
+            wanted.then(|| Logic::Intersects(sides.into(), whole.part(operation.node())))
+        }
+        NodeTag::T_OpExpr => compare(vec![sides], &[operator], &[collation], wanted),
+        NodeTag::T_DistinctExpr => {
+            let is_equality = outcomes(&sides, operator, collation) == Some([false, true, false]);
+            is_equality.then(|| Logic::Distinct(sides.into(), wanted))
+        }
+        _ => None,
     }
 }
 
-/// A part of an expression as an expression of its own.
-///
-/// # Safety
-/// The node is within `whole`.
-unsafe fn part(whole: &Expr, node: *mut Node) -> Expr {
-    let node = whole.arena.0.run(|| copy(Tree(node)));
-    // SAFETY: the copy lives in the arena and shares no node. Its parameters get back the numbers of their slots.
-    unsafe {
-        walk(node, false, &mut |node| {
-            if (*node).type_ == NodeTag::T_Param {
-                let parameter = &mut *node.cast::<pg_sys::Param>();
-                parameter.paramid = whole.inputs[parameter.paramid as usize - 1].0.number();
-            }
-        });
-        Expr::new(&whole.arena, node)
+fn read_rows(whole: &Expr, comparison: Ptr<pg_sys::RowCompareExpr>, wanted: bool) -> Option<Logic> {
+    let pairs = parts(whole, follow!(comparison.largs)).into_iter().zip(parts(whole, follow!(comparison.rargs)));
+    let operators = node::oids(follow!(comparison.opnos));
+    let collations = node::oids(follow!(comparison.inputcollids));
+    compare(pairs.map(<[Expr; 2]>::from).collect(), &operators, &collations, wanted)
+}
+
+fn read_null_test(whole: &Expr, test: Ptr<pg_sys::NullTest>, wanted: bool) -> Option<Logic> {
+    let tested = follow!(test.arg).filter(|_| !test.argisrow)?;
+    let is_null = test.nulltesttype == pg_sys::NullTestType::IS_NULL;
+    Some(Logic::Null(whole.part(tested.node()), is_null == wanted))
+}
+
+fn read_call(whole: &Expr, call: Ptr<pg_sys::FuncExpr>, wanted: bool) -> Option<Logic> {
+    if !wanted || !OVERLAPS.contains(&call.funcid.to_u32()) {
+        return None;
     }
+    let [a, b, c, d] = parts(whole, follow!(call.args)).try_into().ok()?;
+    Some(Logic::Overlaps([[a, b], [c, d]].into()))
 }
 
 fn compare(pairs: Vec<[Expr; 2]>, operators: &[Oid], collations: &[Oid], wanted: bool) -> Option<Logic> {

@@ -84,10 +84,6 @@ impl Context {
         self.data
     }
 
-    pub fn lasting() -> Self {
-        Self::new()
-    }
-
     /// Runs `work` with the server allocating here.
     #[inline]
     pub(super) fn run<T>(&self, work: impl FnOnce() -> T) -> T {

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, List, Node, NodeTag, PgNode};
 
 use super::memory::Context;
 use super::pointer::Ptr;
-use super::{Oid, report, session};
+use super::{Oid, report, session, text};
 
 /// The struct of the nodes with some tags.
 ///
@@ -27,23 +27,44 @@ macro_rules! tagged {
 
 // Expressions, and the state of running queries.
 tagged! {
+    Aggref: T_Aggref,
     BoolExpr: T_BoolExpr,
+    BooleanTest: T_BooleanTest,
     CallContext: T_CallContext,
+    CaseExpr: T_CaseExpr,
+    CaseWhen: T_CaseWhen,
+    CoalesceExpr: T_CoalesceExpr,
+    CoerceToDomain: T_CoerceToDomain,
     CollateExpr: T_CollateExpr,
     Const: T_Const,
     EventTriggerData: T_EventTriggerData,
+    FromExpr: T_FromExpr,
     FuncExpr: T_FuncExpr,
+    JoinExpr: T_JoinExpr,
     List: T_List | T_OidList | T_IntList,
     ModifyTableState: T_ModifyTableState,
     NullTest: T_NullTest,
     OpExpr: T_OpExpr | T_DistinctExpr | T_NullIfExpr,
     Param: T_Param,
+    Query: T_Query,
+    RangeTblEntry: T_RangeTblEntry,
+    RangeTblRef: T_RangeTblRef,
     RelabelType: T_RelabelType,
     ResultRelInfo: T_ResultRelInfo,
     ReturnSetInfo: T_ReturnSetInfo,
     RowCompareExpr: T_RowCompareExpr,
+    RowExpr: T_RowExpr,
     ScalarArrayOpExpr: T_ScalarArrayOpExpr,
+    SubLink: T_SubLink,
+    TargetEntry: T_TargetEntry,
     TriggerData: T_TriggerData,
+    Var: T_Var,
+    WindowFunc: T_WindowFunc,
+}
+
+#[cfg(not(feature = "pg15"))]
+tagged! {
+    RTEPermissionInfo: T_RTEPermissionInfo,
 }
 
 // What the parser makes.
@@ -108,12 +129,40 @@ impl<'a, T: PgNode> Ptr<'a, T> {
     }
 
     /// A deep copy.
-    #[allow(dead_code)]
     pub fn copy_to(self, memory: &Context) -> Ptr<'_, T> {
         // SAFETY: the copy is of the same type, and wholly in that context.
         let copy = memory.run(|| unsafe { Ptr::new(pg_sys::copyObjectImpl(self.raw().cast()).cast()) });
         copy.expect("a node has a copy")
     }
+}
+
+/// Puts a node into a context, and gives it its tag.
+///
+/// # Safety
+/// Its pointers last as long as the context, and its parts are those that the server expects of such a node.
+pub(super) unsafe fn make<T: Tagged + PgNode>(memory: &Context, node: T) -> Ptr<'_, T> {
+    // SAFETY: the memory has room for the node, which starts with its tag. The rest is the caller's promise.
+    let made = memory.run(|| unsafe {
+        let made = pg_sys::palloc(size_of::<T>()).cast::<T>();
+        made.write(node);
+        (*made.cast::<Node>()).type_ = T::TAGS[0];
+        Ptr::new(made)
+    });
+    made.expect("memory is allocated or fails")
+}
+
+/// A list of nodes for a field of another node. It is null if there are none.
+pub(super) fn list<'a, T: PgNode + 'a>(memory: &'a Context, nodes: impl IntoIterator<Item = Ptr<'a, T>>) -> *mut List {
+    // SAFETY: it starts from the empty list, and the nodes are only stored.
+    let append = |list, node: Ptr<T>| memory.run(|| unsafe { pg_sys::lappend(list, node.raw().cast()) });
+    nodes.into_iter().fold(std::ptr::null_mut(), append)
+}
+
+/// A string for a list of names.
+pub(super) fn name<'a>(memory: &'a Context, name: &str) -> Ptr<'a, pg_sys::String> {
+    let sval = memory.run(|| text::palloced(name));
+    // SAFETY: the string is in the same context.
+    unsafe { make(memory, pg_sys::String { sval, ..Default::default() }) }
 }
 
 /// The cells of a list of this kind. `None` is the empty list.
@@ -149,7 +198,7 @@ pub(super) enum Stage {
     Analysed,
 }
 
-/// Every node of an expression, each before its parts. It does not recurse, and does not enter a subquery.
+/// Every node of an expression and of its subqueries, each before its parts. It does not recurse.
 pub(super) fn descendants<'a>(root: Ptr<'a, Node>, stage: Stage) -> impl Iterator<Item = Ptr<'a, Node>> {
     unsafe extern "C-unwind" fn push(node: *mut Node, pending: *mut c_void) -> bool {
         // SAFETY: the walker passes null or a part of the tree, and the vector below.
@@ -166,16 +215,22 @@ pub(super) fn descendants<'a>(root: Ptr<'a, Node>, stage: Stage) -> impl Iterato
         session::check_interrupts();
         let node = pending.pop()?;
         let first_part = pending.len();
+        let parts = (&raw mut pending).cast();
 
         // SAFETY: a walker fails on a node of the other stage, and else only calls `push` for its direct parts.
         unsafe {
-            match stage {
-                Stage::Parsed if node.type_ == NodeTag::T_SubLink => false,
-                Stage::Parsed => pg_sys::raw_expression_tree_walker(node.raw(), Some(push), (&raw mut pending).cast()),
-                Stage::Analysed => pg_sys::expression_tree_walker(node.raw(), Some(push), (&raw mut pending).cast()),
+            match (stage, node.cast::<pg_sys::Query>()) {
+                (Stage::Parsed, _) => pg_sys::raw_expression_tree_walker(node.raw(), Some(push), parts),
+                (Stage::Analysed, Some(query)) => pg_sys::query_tree_walker(query.raw(), Some(push), parts, 0),
+                (Stage::Analysed, None) => pg_sys::expression_tree_walker(node.raw(), Some(push), parts),
             }
         };
         pending[first_part..].reverse();
         Some(node)
     })
+}
+
+/// The nodes of an analysed expression and of its subqueries that are a `T`.
+pub(super) fn find<'a, T: Tagged + 'a>(root: Ptr<'a, Node>) -> impl Iterator<Item = Ptr<'a, T>> {
+    descendants(root, Stage::Analysed).filter_map(Ptr::cast)
 }

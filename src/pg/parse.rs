@@ -2,15 +2,18 @@
 //!
 //! Either way a column of a rule's literal becomes a parameter whose number holds its [`Slot`].
 
-use std::ffi::c_void;
+use std::ffi::CStr;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, CoercionContext, CoercionForm, Node, NodeTag};
 
 use super::expr::Slot;
-use super::select::{Select, walk_deep};
-use super::tree::{Arena, Tree, parameter};
-use super::{Oid, Type, list_items, new_node, report, text, walk};
+use super::memory::Context;
+use super::node::{self, Stage, match_node};
+use super::pointer::{Ptr, follow, string};
+use super::select::Select;
+use super::tree::{Arena, Tree};
+use super::{Oid, Type, report, sys, text};
 use crate::error::{Error, Result};
 
 /// The type of a [`Reference::Row`] that is of no table.
@@ -36,6 +39,7 @@ pub type Resolver<'a> = &'a mut dyn FnMut(&[String], bool, usize) -> Result<Refe
 pub type ColumnResolver<'a> = &'a dyn Fn(i16) -> Result<Reference>;
 
 struct Hook<'a> {
+    arena: &'a Arena,
     resolve: Resolver<'a>,
     encoded: &'a [u8],
 }
@@ -44,31 +48,35 @@ impl Arena {
     /// Analyses one scalar expression. An error's position counts characters of `expression`.
     pub fn parse(&self, expression: &str, resolve: Resolver) -> Result<Tree> {
         let sql = text::c_string(&format!("{PREFIX}{expression}\n)"));
-        let mut hook = Hook { resolve, encoded: sql.as_bytes() };
+        let mut hook = Hook { arena: self, resolve, encoded: sql.as_bytes() };
+        let analyse = || self.analyse(&sql, &mut hook);
+        report::amend(analyse, |report| report.position = report.position.saturating_sub(PREFIX.len()))
+    }
 
-        // SAFETY: `sql` and `hook` outlive the parse state, which is not used after this.
-        let analyse = || unsafe {
-            let raw = sole_target(pg_sys::raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT))?;
-            refuse_writes(raw)?;
+    fn analyse(&self, sql: &CStr, hook: &mut Hook) -> Result<Tree> {
+        let raw = sole_target(self.memory(), sql)?;
+        refuse_writes(raw)?;
 
-            let state = pg_sys::make_parsestate(null_mut());
-            (*state).p_sourcetext = sql.as_ptr();
-            (*state).p_pre_columnref_hook = Some(before_lookup);
-            (*state).p_post_columnref_hook = Some(after_lookup);
-            (*state).p_ref_hook_state = (&raw mut hook).cast();
-            let node = pg_sys::transformExpr(state, raw, pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET);
-            if (*state).p_hasAggs || (*state).p_hasWindowFuncs || (*state).p_hasTargetSRFs {
-                let message = "aggregate, window and set-returning functions are not allowed outside a subquery";
-                let hint = "Put an aggregate in a subquery, as in (SELECT count(*) FROM t WHERE key = a.id), \
-                            and make a set-returning function a literal, as in unnest(a.ids) u.";
-                return Err(Error::Unsupported(message.into()).hint(hint));
-            }
+        let state = self.parse_state();
+        // SAFETY: The expression is the parser's. `sql` and `hook` outlive the parse state's use, which ends here.
+        let tree = self.tree(self.memory().run(|| unsafe {
+            (*state.raw()).p_sourcetext = sql.as_ptr();
+            (*state.raw()).p_pre_columnref_hook = Some(before_lookup);
+            (*state.raw()).p_post_columnref_hook = Some(after_lookup);
+            (*state.raw()).p_ref_hook_state = std::ptr::from_mut(hook).cast();
+            Ptr::new(pg_sys::transformExpr(state.raw(), raw.raw(), pg_sys::ParseExprKind::EXPR_KIND_SELECT_TARGET))
+        }));
 
-            pg_sys::assign_expr_collations(state, node);
-            self.shelter(Tree(node), &is_ours);
-            Ok(Tree(node))
-        };
-        report::amend(|| self.0.run(analyse), |report| report.position = report.position.saturating_sub(PREFIX.len()))
+        if state.p_hasAggs || state.p_hasWindowFuncs || state.p_hasTargetSRFs {
+            let message = "aggregate, window and set-returning functions are not allowed outside a subquery";
+            let hint = "Put an aggregate in a subquery, as in (SELECT count(*) FROM t WHERE key = a.id), \
+                        and make a set-returning function a literal, as in unnest(a.ids) u.";
+            return Err(Error::Unsupported(message.into()).hint(hint));
+        }
+
+        self.memory().run(|| sys::assign_expr_collations(state, tree.node()));
+        self.shelter(tree, &is_ours);
+        Ok(tree)
     }
 
     /// Analyses one query. `prefix` is put before it, and positions count from after that.
@@ -85,13 +93,13 @@ impl Arena {
     /// Reads a tree of the catalog, or each of a list of them. Nothing is folded or looked up by name.
     pub fn stored(&self, tree: &str, resolve: ColumnResolver) -> Vec<Tree> {
         // SAFETY: The text is the catalog's, so it is a well-formed expression or a list of them.
-        self.0.run(|| unsafe {
-            let node = with_parameters(pg_sys::stringToNode(text::palloced(tree)).cast(), 1, resolve);
-            match (*node).type_ {
-                NodeTag::T_List => list_items(node.cast()).into_iter().map(Tree).collect(),
-                _ => vec![Tree(node)],
-            }
-        })
+        let read = self.memory().run(|| unsafe { Ptr::new(pg_sys::stringToNode(text::palloced(tree)).cast::<Node>()) });
+        let whole = self.with_parameters(self.tree(read), 1, resolve);
+
+        match whole.get::<pg_sys::List>() {
+            Some(list) => node::nodes(Some(list)).map(|part| whole.part(part)).collect(),
+            None => vec![whole],
+        }
     }
 
     /// The condition for a row to lie in a partition, if there is any.
@@ -99,35 +107,57 @@ impl Arena {
     /// This opens the partition and folds its key's expressions, with the current role's rights.
     pub fn partition_bound(&self, partition: Oid, resolve: ColumnResolver) -> Option<Tree> {
         // SAFETY: The server returns NULL or a fresh tree over the partition's columns.
-        self.0.run(|| unsafe {
-            let bound = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_qual_relid(partition));
-            (!bound.is_null()).then(|| Tree(with_parameters(bound, 1, resolve)))
-        })
+        let bound = self
+            .memory()
+            .run(|| unsafe { Ptr::new(pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_qual_relid(partition))) });
+        Some(self.with_parameters(self.tree(bound?), 1, resolve))
     }
-}
 
-/// A copy of a tree over the relation at `place` in its query, with parameters for its columns.
-///
-/// # Safety
-/// `node` is an analysed expression, or a list of them.
-pub(super) unsafe fn with_parameters(node: *mut Node, place: usize, mut resolve: ColumnResolver) -> *mut Node {
-    unsafe extern "C-unwind" fn replace(
-        column: *mut pg_sys::Var,
-        context: *mut pg_sys::replace_rte_variables_context,
-    ) -> *mut Node {
-        // SAFETY: The server passes a column of the tree, and the argument that it got below.
-        unsafe {
-            report::boundary(|| {
-                let resolve = *(*context).callback_arg.cast::<ColumnResolver>();
-                Ok(reference(resolve((*column).varattno)?))
-            })
+    /// A copy of a tree over the relation at `place` in its query, with parameters for its columns.
+    pub(super) fn with_parameters(&self, tree: Tree, place: usize, resolve: ColumnResolver) -> Tree {
+        type Replace<'a> = &'a dyn Fn(i16) -> Result<*mut Node>;
+
+        unsafe extern "C-unwind" fn step(
+            column: *mut pg_sys::Var,
+            context: *mut pg_sys::replace_rte_variables_context,
+        ) -> *mut Node {
+            // SAFETY: The server passes a column of the tree, and the argument that it got below.
+            unsafe { report::boundary(|| (*(*context).callback_arg.cast::<Replace>())((*column).varattno)) }
         }
+
+        let mut replace: Replace = &|number| Ok(self.reference(resolve(number)?));
+        let (node, argument) = (self.part(tree).raw(), (&raw mut replace).cast());
+        // SAFETY: The tree is an analysed expression or a list of them, and `replace` outlives the call.
+        let replaced = || unsafe {
+            Ptr::new(pg_sys::replace_rte_variables(node, place as i32, 0, Some(step), argument, &mut false))
+        };
+        self.tree(self.memory().run(replaced))
     }
 
-    let mut has_queries = false;
-    // SAFETY: `resolve` outlives the call.
-    unsafe {
-        pg_sys::replace_rte_variables(node, place as i32, 0, Some(replace), (&raw mut resolve).cast(), &mut has_queries)
+    /// The node for what a name stands for, as a hook returns it.
+    fn reference(&self, reference: Reference) -> *mut Node {
+        let (row_type, columns) = match reference {
+            Reference::Column(slot, ty) => return self.part(self.column(slot, &ty)).raw(),
+            Reference::Row(row_type, columns) => (row_type, columns),
+        };
+
+        let memory = self.memory();
+        let args = node::list(memory, columns.iter().map(|(slot, ty)| self.part(self.column(*slot, ty))));
+        let mut row = pg_sys::RowExpr { args, row_typeid: ANY_ROW, location: -1, ..Default::default() };
+        if row_type == ANY_ROW {
+            row.row_format = CoercionForm::COERCE_EXPLICIT_CALL;
+            row.colnames =
+                node::list(memory, (1..=columns.len()).map(|number| node::name(memory, &format!("f{number}"))));
+        }
+
+        // SAFETY: Its parts are expressions and names of this arena, and it has no named type yet.
+        let row = unsafe { node::make(memory, row) }.node();
+        if row_type == ANY_ROW {
+            return row.raw();
+        }
+        let cast =
+            self.coerce(row, row_type, -1, CoercionContext::COERCION_EXPLICIT, CoercionForm::COERCE_EXPLICIT_CAST);
+        cast.expect("a row can be cast to its type").raw()
     }
 }
 
@@ -140,49 +170,33 @@ fn offset(query: &[u8], location: i32) -> usize {
 /// Where an expression names a function or a type with its schema.
 pub fn qualified_names(expression: &str) -> Vec<usize> {
     let sql = text::c_string(&format!("{PREFIX}{expression}\n)"));
-    let mut starts = Vec::new();
+    let memory = Context::new();
+    let Ok(raw) = sole_target(&memory, &sql) else { return Vec::new() };
 
-    // SAFETY: Each node is cast to the type that its tag names, and none outlives the context.
-    super::memory::scratch(|| unsafe {
-        let Ok(raw) = sole_target(pg_sys::raw_parser(sql.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT)) else {
-            return;
-        };
-        walk(raw, true, &mut |node| {
-            let (names, location) = match (*node).type_ {
-                NodeTag::T_FuncCall => {
-                    ((*node.cast::<pg_sys::FuncCall>()).funcname, (*node.cast::<pg_sys::FuncCall>()).location)
-                }
-                NodeTag::T_TypeName => {
-                    ((*node.cast::<pg_sys::TypeName>()).names, (*node.cast::<pg_sys::TypeName>()).location)
-                }
-                _ => return,
-            };
-            if list_items::<Node>(names).len() == 2 && location >= 0 {
-                starts.push(offset(sql.as_bytes(), location));
-            }
-        });
-    });
-    starts
+    let named = |part: Ptr<Node>| {
+        match_node!(part {
+            FuncCall(call) => Some((follow!(call.funcname)?.length, call.location)),
+            TypeName(ty) => Some((follow!(ty.names)?.length, ty.location)),
+            _ => None,
+        })
+    };
+    let names = node::descendants(raw, Stage::Parsed).filter_map(named);
+    let qualified = names.filter(|&(parts, location)| parts == 2 && location >= 0);
+    qualified.map(|(_, location)| offset(sql.as_bytes(), location)).collect()
 }
 
-/// The expression of `SELECT (expression)`, if the text was no more than that.
-///
-/// # Safety
-/// `statements` is a result of `raw_parser`.
-unsafe fn sole_target(statements: *mut pg_sys::List) -> Result<*mut Node> {
-    // SAFETY: A statement is cast only after its tag is seen.
-    unsafe {
-        if let &[statement] = list_items::<pg_sys::RawStmt>(statements).as_slice()
-            && (*(*statement).stmt).type_ == NodeTag::T_SelectStmt
-            && let select = &*(*statement).stmt.cast::<pg_sys::SelectStmt>()
-            && select.fromClause.is_null()
-            && select.whereClause.is_null()
-            && let &[target] = list_items::<pg_sys::ResTarget>(select.targetList).as_slice()
-        {
-            return Ok((*target).val);
-        }
-    }
-    Err(Error::Syntax("this is not a single expression".into()))
+/// Parses `SELECT (expression)`, and returns the expression if the text was no more than that.
+fn sole_target<'a>(memory: &'a Context, sql: &CStr) -> Result<Ptr<'a, Node>> {
+    let statements = sys::raw_parser(memory, sql, pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
+    let sole = |list: Option<Ptr<'a, pg_sys::List>>| node::nodes(list.filter(|list| list.length == 1)).next();
+
+    let target = || {
+        let statement = sole(statements)?.cast::<pg_sys::RawStmt>()?;
+        let select = follow!(statement.stmt)?.cast::<pg_sys::SelectStmt>()?;
+        let target = sole(follow!(select.targetList))?.cast::<pg_sys::ResTarget>()?;
+        follow!(target.val).filter(|_| select.fromClause.is_null() && select.whereClause.is_null())
+    };
+    target().ok_or_else(|| Error::Syntax("this is not a single expression".into()))
 }
 
 /// Whether our own queries use a name for their tables, so that one in a subquery would hide it.
@@ -191,21 +205,11 @@ pub fn is_ours(alias: &str) -> bool {
     is_numbered || alias.starts_with("aic_")
 }
 
-/// # Safety
-/// `raw` is a parsed expression.
-unsafe fn refuse_writes(raw: *mut Node) -> Result<()> {
+fn refuse_writes(raw: Ptr<Node>) -> Result<()> {
     use NodeTag::{T_DeleteStmt, T_InsertStmt, T_IntoClause, T_LockingClause, T_MergeStmt, T_UpdateStmt};
 
-    let mut writes = false;
-    // SAFETY: The walk passes only nodes.
-    unsafe {
-        walk_deep(raw, true, &mut |node| {
-            writes |= matches!(
-                (*node).type_,
-                T_DeleteStmt | T_InsertStmt | T_IntoClause | T_LockingClause | T_MergeStmt | T_UpdateStmt
-            );
-        });
-    }
+    let forbidden = [T_DeleteStmt, T_InsertStmt, T_IntoClause, T_LockingClause, T_MergeStmt, T_UpdateStmt];
+    let writes = node::descendants(raw, Stage::Parsed).any(|part| forbidden.contains(&part.type_));
 
     let error = Error::InvalidRule("a query in a rule cannot write or lock rows".into());
     if writes { Err(error.hint("The rule's head says what may be changed.")) } else { Ok(()) }
@@ -213,9 +217,12 @@ unsafe fn refuse_writes(raw: *mut Node) -> Result<()> {
 
 /// Resolves a name outside all subqueries.
 unsafe extern "C-unwind" fn before_lookup(state: *mut pg_sys::ParseState, name: *mut pg_sys::ColumnRef) -> *mut Node {
-    // SAFETY: The server calls a hook with a live state and name.
+    // SAFETY: The server is the caller, with a live name and the state of `Arena::analyse` or of one of its subqueries.
     unsafe {
-        report::boundary(|| if (*state).parentParseState.is_null() { resolve(state, name) } else { Ok(null_mut()) })
+        report::boundary(|| match Ptr::new(name).filter(|_| (*state).parentParseState.is_null()) {
+            Some(name) => (*(*state).p_ref_hook_state.cast::<Hook>()).column(name),
+            None => Ok(null_mut()),
+        })
     }
 }
 
@@ -225,58 +232,31 @@ unsafe extern "C-unwind" fn after_lookup(
     name: *mut pg_sys::ColumnRef,
     found: *mut Node,
 ) -> *mut Node {
-    let outside = || {
-        // SAFETY: The server calls a hook with a live state and name.
-        match unsafe { resolve(state, name) } {
-            // The server's own message can also name what the subquery's tables have.
-            Err(error) if ["42703", "42P01"].contains(&error.state()) => Ok(null_mut()),
-            result => result,
-        }
-    };
-    // SAFETY: The server is the caller.
-    if found.is_null() { unsafe { report::boundary(outside) } } else { null_mut() }
-}
-
-/// # Safety
-/// `state` is that of `Arena::parse` or of one of its subqueries, so its hook state is a live `Hook`.
-unsafe fn resolve(state: *mut pg_sys::ParseState, name: *mut pg_sys::ColumnRef) -> Result<*mut Node> {
-    // SAFETY: The caller's promise. A field is read as a string only after its tag is seen.
+    // SAFETY: As in `before_lookup`.
     unsafe {
-        let hook = &mut *(*state).p_ref_hook_state.cast::<Hook>();
-        let fields = list_items::<pg_sys::String>((*name).fields);
-        let named = fields.iter().filter(|&&field| (*field).type_ == NodeTag::T_String);
-        let names: Vec<String> = named.filter_map(|&field| text::from_c((*field).sval)).collect();
-
-        let at = offset(hook.encoded, (*name).location);
-        Ok(reference((hook.resolve)(&names, names.len() < fields.len(), at)?))
+        report::boundary(|| match Ptr::new(name).filter(|_| found.is_null()) {
+            Some(name) => (*(*state).p_ref_hook_state.cast::<Hook>()).outer_column(name),
+            None => Ok(null_mut()),
+        })
     }
 }
 
-/// The node for what a name stands for, in the current memory context.
-fn reference(reference: Reference) -> *mut Node {
-    let (row_type, columns) = match reference {
-        Reference::Column(slot, ty) => return parameter(slot, &ty),
-        Reference::Row(row_type, columns) => (row_type, columns),
-    };
+impl Hook<'_> {
+    fn column(&mut self, name: Ptr<pg_sys::ColumnRef>) -> Result<*mut Node> {
+        let fields = follow!(name.fields);
+        let names: Vec<String> =
+            node::items::<pg_sys::String>(fields).filter_map(|field| string(follow!(field.sval))).collect();
+        let has_star = names.len() < node::nodes(fields).count();
 
-    // SAFETY: It builds a row of fresh parameters, and the server checks that they fit the type.
-    unsafe {
-        let node = new_node::<pg_sys::RowExpr>(NodeTag::T_RowExpr);
-        (*node).row_typeid = pg_sys::RECORDOID;
-        (*node).location = -1;
-        for (slot, ty) in columns {
-            (*node).args = pg_sys::lappend((*node).args, parameter(slot, &ty).cast::<c_void>());
+        let reference = (self.resolve)(&names, has_star, offset(self.encoded, name.location))?;
+        Ok(self.arena.reference(reference))
+    }
+
+    /// Leaves an unknown name to the server, whose own message can also say what the subquery's tables have.
+    fn outer_column(&mut self, name: Ptr<pg_sys::ColumnRef>) -> Result<*mut Node> {
+        match self.column(name) {
+            Err(error) if ["42703", "42P01"].contains(&error.state()) => Ok(null_mut()),
+            result => result,
         }
-
-        if row_type == pg_sys::RECORDOID {
-            (*node).row_format = CoercionForm::COERCE_EXPLICIT_CALL;
-            let name = |number| pg_sys::makeString(text::palloced(&format!("f{number}"))).cast();
-            (*node).colnames = super::tree::list((1..=list_items::<Node>((*node).args).len()).map(name));
-            return node.cast();
-        }
-
-        let state = pg_sys::make_parsestate(null_mut());
-        let (context, form) = (CoercionContext::COERCION_EXPLICIT, CoercionForm::COERCE_EXPLICIT_CAST);
-        pg_sys::coerce_to_target_type(state, node.cast(), pg_sys::RECORDOID, row_type, -1, context, form, -1)
     }
 }

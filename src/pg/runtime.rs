@@ -117,14 +117,15 @@ impl Runtime {
     }
 
     fn state(&self, expr: &Expr) -> Ptr<'_, ExprState> {
-        let key = expr.node.addr();
+        let key = expr.node().raw().addr();
         if let Some((state, _)) = self.expressions.borrow().get(&key) {
             return *state;
         }
 
         let planned = expr.planned();
         // SAFETY: The tree is planned and has no subquery, and it is kept as long as the state.
-        let state = self.parts().context.run(|| unsafe { Ptr::new(pg_sys::ExecInitExpr(planned, null_mut())) });
+        let state =
+            self.parts().context.run(|| unsafe { Ptr::new(pg_sys::ExecInitExpr(planned.raw().cast(), null_mut())) });
         let state = state.expect("an expression has a state");
         self.expressions.borrow_mut().insert(key, (state, expr.clone()));
         state
@@ -170,7 +171,7 @@ impl Runtime {
         let result = report::attempt(|| Ok(self.evaluate(expr, value)));
         if result.is_err() {
             // Its functions may have been left halfway.
-            self.expressions.borrow_mut().remove(&expr.node.addr());
+            self.expressions.borrow_mut().remove(&expr.node().raw().addr());
         }
         match result {
             Err(error) if matches!(&error.state()[..2], "22" | "23" | "P0") => Ok(None),

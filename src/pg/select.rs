@@ -6,16 +6,19 @@
 use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, Node, NodeTag, Query, RTEKind, RangeTblEntry, SubLink, SubLinkType};
+use pgrx::pg_sys::{self, Node, Query, RTEKind, RangeTblEntry, SubLink, SubLinkType};
 
-use super::parse::{ColumnResolver, with_parameters};
-use super::tree::{Arena, Tree, copy, list};
-use super::{Oid, Type, list_items, new_node, report, session, text};
+use super::node::{self, match_node};
+use super::parse::ColumnResolver;
+use super::pointer::{Ptr, follow, string};
+use super::relation::Relation;
+use super::tree::{Arena, Tree};
+use super::{Oid, Type, names, report, sys, text};
 use crate::error::Result;
 
 /// A subquery, with what an expression makes of its rows.
 #[derive(Clone, Copy)]
-pub struct Select(pub(super) *mut SubLink);
+pub struct Select(Tree);
 
 /// One use of a table or a view.
 pub struct Read {
@@ -49,100 +52,67 @@ pub struct Grouped {
     pub keys: Vec<(Oid, Tree)>,
 }
 
-/// Visits every node of an analysed expression and of its subqueries or, with `raw`, of a parsed one.
-///
-/// # Safety
-/// `node` is null or a tree of that stage.
-pub(super) unsafe fn walk_deep(node: *mut Node, raw: bool, visit: &mut dyn FnMut(*mut Node)) {
-    struct Walk<'a>(bool, &'a mut dyn FnMut(*mut Node));
+type Replace<'a> = &'a mut dyn FnMut(Ptr<Node>) -> Result<Option<*mut Node>>;
 
-    unsafe extern "C-unwind" fn step(node: *mut Node, walk: *mut c_void) -> bool {
-        // SAFETY: The server's walkers pass a part of the tree and the `Walk` below. They check the stack's depth.
-        !node.is_null()
-            && unsafe {
-                report::boundary(|| {
-                    let Walk(raw, visit) = &mut *walk.cast::<Walk>();
-                    session::check_interrupts();
-                    visit(node);
-                    Ok(match (*node).type_ {
-                        _ if *raw => pg_sys::raw_expression_tree_walker(node, Some(step), walk),
-                        NodeTag::T_Query => pg_sys::query_tree_walker(node.cast(), Some(step), walk, 0),
-                        _ => pg_sys::expression_tree_walker(node, Some(step), walk),
-                    })
-                })
+/// The server calls this for each node of a tree that it copies.
+unsafe extern "C-unwind" fn mutate(node: *mut Node, replace: *mut c_void) -> *mut Node {
+    type Callback = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+
+    // SAFETY: The server passes null or a part of the tree, and the closure of `Arena::replace`. It checks the
+    // stack's depth. Version 15 declares the callback without its parameters, and calls it with them.
+    unsafe {
+        report::boundary(|| {
+            let Some(part) = Ptr::new(node) else { return Ok(node) };
+            if let Some(replaced) = (*replace.cast::<Replace>())(part)? {
+                return Ok(replaced);
             }
+
+            let again: Callback = mutate;
+            #[cfg(feature = "pg15")]
+            let again = std::mem::transmute::<Callback, unsafe extern "C-unwind" fn() -> *mut Node>(again);
+            #[cfg(feature = "pg15")]
+            return Ok(pg_sys::expression_tree_mutator(node, Some(again), replace));
+            #[cfg(not(feature = "pg15"))]
+            return Ok(pg_sys::expression_tree_mutator_impl(node, Some(again), replace));
+        })
     }
-
-    let mut walk = Walk(raw, visit);
-    // SAFETY: `walk` outlives the call.
-    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| step(node, (&raw mut walk).cast())) };
-}
-
-/// The nodes of a tree and of its subqueries that have this tag.
-pub(super) fn find<T>(tree: Tree, tag: NodeTag) -> Vec<*mut T> {
-    let mut found = Vec::new();
-    // SAFETY: A tree is an analysed expression.
-    unsafe { walk_deep(tree.0, false, &mut |node| found.extend(((*node).type_ == tag).then_some(node.cast()))) };
-    found
-}
-
-/// A copy of an expression in which `replace` may put another node for each one, outside subqueries.
-fn mutate(tree: Tree, mut replace: &mut dyn FnMut(*mut Node) -> Result<Option<*mut Node>>) -> Tree {
-    type Replace<'a> = &'a mut dyn FnMut(*mut Node) -> Result<Option<*mut Node>>;
-
-    unsafe extern "C-unwind" fn step(node: *mut Node, replace: *mut c_void) -> *mut Node {
-        if node.is_null() {
-            return node;
-        }
-        // SAFETY: The server's mutator passes a part of the tree, and the closure below.
-        unsafe {
-            report::boundary(|| {
-                let replaced = (*replace.cast::<Replace>())(node)?;
-                let again: unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node = step;
-                // Version 15 declares the callback without its parameters.
-                #[cfg(feature = "pg15")]
-                let again = std::mem::transmute::<
-                    unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node,
-                    unsafe extern "C-unwind" fn() -> *mut Node,
-                >(again);
-                Ok(replaced.unwrap_or_else(|| pg_sys::expression_tree_mutator(node, Some(again), replace)))
-            })
-        }
-    }
-
-    // SAFETY: `replace` outlives the call.
-    Tree(unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| step(tree.0, (&raw mut replace).cast())) })
 }
 
 impl Arena {
+    /// A copy of an expression in which `replace` may put another tree for each part, outside subqueries.
+    fn replace(&self, tree: Tree, mut replace: impl FnMut(Tree) -> Result<Option<Tree>>) -> Tree {
+        let mut replace: Replace = &mut |part| Ok(replace(self.tree(part))?.map(|other| self.part(other).raw()));
+        let (root, replace) = (self.part(tree).raw(), (&raw mut replace).cast());
+
+        // SAFETY: The guard stands for the server as the caller, and `replace` outlives the call.
+        self.tree(
+            self.memory().run(|| unsafe { Ptr::new(pg_sys::ffi::pg_guard_ffi_boundary(|| mutate(root, replace))) }),
+        )
+    }
+
     /// An expression with what `lift` makes of each of its outermost subqueries.
     pub fn lift(&self, tree: Tree, lift: &mut dyn FnMut(Select) -> Result<Tree>) -> Tree {
-        self.0.run(|| {
-            // SAFETY: It reads the tag of a node.
-            mutate(tree, &mut |node| match unsafe { (*node).type_ } {
-                NodeTag::T_SubLink => lift(Select(node.cast())).map(|lifted| Some(lifted.0)),
-                _ => Ok(None),
-            })
-        })
+        self.replace(tree, |part| Select::of(part).map(&mut *lift).transpose())
     }
 
     /// The query of a view, which the caller has locked.
     pub fn view(&self, view: Oid) -> Select {
-        // SAFETY: The relation is open while its query is copied, and the server fails unless it is a view.
-        self.0.run(|| unsafe {
-            let relation = pg_sys::relation_open(view, pg_sys::AccessShareLock as i32);
-            let query = copy(Tree(pg_sys::get_view_query(relation).cast()));
-            pg_sys::relation_close(relation, pg_sys::NoLock as i32);
+        let view = Relation::existing(view);
+        assert!(!view.data().rd_rules.is_null(), "a view has a rule");
 
-            let link = new_node::<SubLink>(NodeTag::T_SubLink);
-            (*link).subLinkType = SubLinkType::EXISTS_SUBLINK;
-            (*link).subselect = query;
-            Select(link)
-        })
+        // SAFETY: The view is open while its query is copied, and the copy is the only part of the new node.
+        Select(self.tree(unsafe {
+            let query = Ptr::new(pg_sys::get_view_query(view.data().raw())).expect("a view has a query");
+            let subselect = query.copy_to(self.memory()).node().raw();
+            node::make(
+                self.memory(),
+                SubLink { subLinkType: SubLinkType::EXISTS_SUBLINK, subselect, ..Default::default() },
+            )
+        }))
     }
 
     fn copy_select(&self, select: Select) -> Select {
-        Select(self.0.run(|| copy(select.tree())).cast())
+        Select(self.tree(self.copy(select.0)))
     }
 
     /// The conditions of the query that read just the table at `place`, and whether they are all that it has.
@@ -157,10 +127,8 @@ impl Arena {
         resolve: ColumnResolver,
     ) -> (Vec<Tree>, bool) {
         let targets = select.targets();
-        let inside = |condition: &Tree| {
-            let replace = &mut |node| Ok(output(Tree(node)).map(|column| copy(targets[column])));
-            self.0.run(|| mutate(*condition, replace))
-        };
+        let target = |part| Ok(output(part).map(|column: usize| self.tree(self.copy(targets[column]))));
+        let inside = |condition: &Tree| self.replace(*condition, target);
         let pushed: Vec<Tree> = further.iter().filter(|_| select.is_row_wise()).map(inside).collect();
 
         let all: Vec<Tree> =
@@ -173,33 +141,29 @@ impl Arena {
 
     /// An expression of a query with parameters for its columns, if they are all of the table at `place`.
     pub fn on_table(&self, tree: Tree, place: usize, resolve: ColumnResolver) -> Option<Tree> {
-        // SAFETY: They were found by their tag.
-        let is_own =
-            |column: &*mut pg_sys::Var| unsafe { (**column).varno as usize == place && (**column).varattno >= 0 };
-        let is_simple = [NodeTag::T_SubLink, NodeTag::T_Aggref].iter().all(|&tag| find::<Node>(tree, tag).is_empty());
-        let fits = is_simple && find(tree, NodeTag::T_Var).iter().all(is_own);
-
-        // SAFETY: The tree is an analysed expression.
-        fits.then(|| Tree(self.0.run(|| unsafe { with_parameters(tree.0, place, resolve) })))
+        let is_own = |column: Ptr<pg_sys::Var>| column.varno as usize == place && column.varattno >= 0;
+        let is_simple = !tree.has_query() && !tree.has::<pg_sys::Aggref>();
+        (is_simple && node::find(tree.node()).all(is_own)).then(|| self.with_parameters(tree, place, resolve))
     }
 
     /// A copy in which the table at `place` is the `WITH` query of this name, whose columns have the same names.
     pub fn reading(&self, select: Select, place: usize, name: &str) -> Select {
         let copy = self.copy_select(select);
-        let entry = copy.entries()[place - 1];
+        let entry = entries(copy.query()).nth(place - 1).expect("a table has its place");
+        let shown = follow!(entry.eref).expect("an entry has a name");
+
+        let count = node::nodes(follow!(shown.colnames)).count() as i16;
+        let column = |number| node::name(self.memory(), &names::column_name(entry.relid, number).unwrap_or_default());
+        let columns = node::list(self.memory(), (1..=count).map(column));
 
         // SAFETY: The entry is the copy's own. It gets all that the server reads to write a `WITH` query's name.
-        self.0.run(|| unsafe {
-            let table = (*entry).relid;
-            let last = list_items::<Node>((*(*entry).eref).colnames).len() as i16;
-            let column = |number| super::names::column_name(table, number).unwrap_or_default();
-            let names = (1..=last).map(|number| pg_sys::makeString(text::palloced(&column(number))).cast());
-
-            (*entry).rtekind = RTEKind::RTE_CTE;
-            (*entry).ctename = text::palloced(name);
-            (*entry).relid = Oid::INVALID;
-            (*entry).alias = pg_sys::makeAlias((*(*entry).eref).aliasname, null_mut());
-            (*entry).eref = pg_sys::makeAlias((*(*entry).eref).aliasname, list(names));
+        self.memory().run(|| unsafe {
+            let entry = &mut *entry.raw();
+            entry.rtekind = RTEKind::RTE_CTE;
+            entry.ctename = text::palloced(name);
+            entry.relid = Oid::INVALID;
+            entry.alias = pg_sys::makeAlias(shown.aliasname, null_mut());
+            entry.eref = pg_sys::makeAlias(shown.aliasname, columns);
         });
         copy
     }
@@ -212,22 +176,23 @@ impl Arena {
         }
 
         let groups = self.copy_select(select);
-        // SAFETY: Every query has a join tree.
-        let filter = Some(Tree(unsafe { (*groups.query().jointree).quals })).filter(|filter| !filter.0.is_null())?;
+        let from = groups.join_tree();
+        let filter = groups.0.part(follow!(from.quals)?);
         let (correlated, rest): (Vec<Tree>, Vec<Tree>) =
             self.conjuncts(filter).into_iter().partition(|own| !own.literals().is_empty());
         let keys: Vec<(Tree, Oid, Tree)> = correlated.into_iter().map(correlation).collect::<Option<_>>()?;
 
         let empty = self.copy_select(select);
         // SAFETY: Both queries are fresh copies, and the new outputs are numbered after the last.
-        self.0.run(|| unsafe {
+        self.memory().run(|| unsafe {
             for (own, filter) in [(groups, self.all(rest)), (empty, self.any([]))] {
-                (*own.0).subLinkType = SubLinkType::EXISTS_SUBLINK;
-                (*own.query().jointree).quals = filter.0;
+                (*own.link().raw()).subLinkType = SubLinkType::EXISTS_SUBLINK;
+                (*own.join_tree().raw()).quals = self.part(filter).raw();
             }
-            let query = (*groups.0).subselect.cast::<Query>();
+            let query = groups.query().raw();
             for (key, number) in keys.iter().zip(select.targets().len() as i16 + 1..) {
-                let target = pg_sys::makeTargetEntry(key.0.0.cast(), number, text::palloced("key"), false);
+                let target =
+                    pg_sys::makeTargetEntry(self.part(key.0).raw().cast(), number, text::palloced("key"), false);
                 (*query).targetList = pg_sys::lappend((*query).targetList, target.cast());
             }
         });
@@ -240,21 +205,21 @@ impl Arena {
 
     /// Gives other names to the tables in the subqueries of a tree that go by a reserved one.
     pub fn shelter(&self, tree: Tree, is_reserved: &dyn Fn(&str) -> bool) {
-        for entry in find::<Query>(tree, NodeTag::T_Query).into_iter().flat_map(entries) {
-            // SAFETY: Every entry has an `eref`. The new alias keeps the names of the old one's columns.
-            self.0.run(|| unsafe {
-                let alias = (*entry).alias.as_ref();
-                let table =
-                    ((*entry).rtekind == RTEKind::RTE_RELATION).then(|| super::names::table_name((*entry).relid));
-                let name = match (alias, table.flatten()) {
-                    (None, Some(table)) => table.name,
-                    _ => text::from_c((*(*entry).eref).aliasname).unwrap_or_default(),
-                };
-                if is_reserved(&name) {
-                    let other = text::palloced(&format!("inner_{name}"));
-                    (*entry).alias = pg_sys::makeAlias(other, alias.map_or(null_mut(), |alias| alias.colnames));
-                    (*(*entry).eref).aliasname = other;
-                }
+        for entry in node::find(self.part(tree)).flat_map(entries) {
+            let shown = follow!(entry.eref).expect("an entry has a name");
+            let is_bare_table = entry.rtekind == RTEKind::RTE_RELATION && entry.alias.is_null();
+            let table = is_bare_table.then(|| names::table_name(entry.relid)).flatten();
+            let name = table.map(|table| table.name).or_else(|| string(follow!(shown.aliasname))).unwrap_or_default();
+            if !is_reserved(&name) {
+                continue;
+            }
+
+            let columns = follow!(entry.alias).map_or(null_mut(), |alias| alias.colnames);
+            // SAFETY: The new alias is in the tree's arena, and keeps the names of the old one's columns.
+            self.memory().run(|| unsafe {
+                let other = text::palloced(&format!("inner_{name}"));
+                (*entry.raw()).alias = pg_sys::makeAlias(other, columns);
+                (*shown.raw()).aliasname = other;
             });
         }
     }
@@ -263,12 +228,10 @@ impl Arena {
 /// The query's own side, the operator and the other side of `column = parameter`, if `GROUP BY` would agree with it.
 fn correlation(condition: Tree) -> Option<(Tree, Oid, Tree)> {
     let operands = condition.operands()?;
-    let is_outer =
-        |side: Tree| find::<Node>(side, NodeTag::T_Var).is_empty() && find::<Node>(side, NodeTag::T_SubLink).is_empty();
+    let is_outer = |side: Tree| !side.has::<pg_sys::Var>() && !side.has_query();
     let (own, operator, outer) = match operands.sides {
         [own, outer] if is_outer(outer) => (own, operands.operator, outer),
-        // SAFETY: It only searches a cache.
-        [outer, own] if is_outer(outer) => (own, unsafe { pg_sys::get_commutator(operands.operator) }, outer),
+        [outer, own] if is_outer(outer) => (own, sys::get_commutator(operands.operator), outer),
         _ => return None,
     };
 
@@ -278,63 +241,60 @@ fn correlation(condition: Tree) -> Option<(Tree, Oid, Tree)> {
     (is_equality && own.literals().is_empty()).then_some((own, operator, outer))
 }
 
-/// The range table of a query that [`find`] gave.
-fn entries(query: *mut Query) -> Vec<*mut RangeTblEntry> {
-    // SAFETY: A range table is a list of entries.
-    unsafe { list_items((*query).rtable) }
+/// The range table of a query.
+fn entries(query: Ptr<Query>) -> impl Iterator<Item = Ptr<RangeTblEntry>> {
+    node::items(follow!(query.rtable))
 }
 
 impl Select {
     /// The subquery that an expression is, if it is no more than that.
     pub fn of(tree: Tree) -> Option<Self> {
-        // SAFETY: It reads the tag of a node.
-        (unsafe { (*tree.0).type_ } == NodeTag::T_SubLink).then_some(Self(tree.0.cast()))
+        tree.get::<SubLink>().map(|_| Self(tree))
     }
 
     /// It as an expression.
     pub fn tree(self) -> Tree {
-        Tree(self.0.cast())
+        self.0
     }
 
     /// Whether another is the same but for its place in the text.
     pub fn is_same(self, other: Self) -> bool {
         // SAFETY: Both are nodes.
-        unsafe { pg_sys::equal(self.0.cast(), other.0.cast()) }
+        unsafe { pg_sys::equal(self.0.node().raw().cast(), other.0.node().raw().cast()) }
     }
 
-    fn link(self) -> SubLink {
-        // SAFETY: The invariant of this type.
-        unsafe { *self.0 }
+    fn link(&self) -> Ptr<'_, SubLink> {
+        self.0.get().expect("a subquery is a SubLink")
     }
 
     fn kind(self) -> SubLinkType::Type {
         self.link().subLinkType
     }
 
-    fn query(self) -> Query {
-        // SAFETY: An analysed subquery is a query.
-        unsafe { *self.link().subselect.cast() }
+    fn query(&self) -> Ptr<'_, Query> {
+        let link = self.link();
+        follow!(link.subselect).and_then(Ptr::cast).expect("a subquery is analysed")
     }
 
-    fn entries(self) -> Vec<*mut RangeTblEntry> {
-        entries(self.link().subselect.cast())
+    fn join_tree(&self) -> Ptr<'_, pg_sys::FromExpr> {
+        let query = self.query();
+        follow!(query.jointree).expect("a query has a join tree")
     }
 
-    fn outputs(self) -> impl Iterator<Item = pg_sys::TargetEntry> {
-        // SAFETY: A target list is a list of targets.
-        unsafe { list_items::<pg_sys::TargetEntry>(self.query().targetList).into_iter().map(|target| *target) }
-            .filter(|target| !target.resjunk)
+    /// The name and the value of each output.
+    fn outputs(&self) -> impl Iterator<Item = (Option<String>, Tree)> {
+        let query = self.query();
+        let targets = node::items::<pg_sys::TargetEntry>(follow!(query.targetList)).filter(|target| !target.resjunk);
+        targets.filter_map(|target| Some((string(follow!(target.resname)), self.0.part(follow!(target.expr)?))))
     }
 
     fn targets(self) -> Vec<Tree> {
-        self.outputs().map(|target| Tree(target.expr.cast())).collect()
+        self.outputs().map(|(_, value)| value).collect()
     }
 
     /// The name and the type of each output.
     pub fn columns(self) -> Vec<(String, Type)> {
-        // SAFETY: A name is null or a string.
-        let name = |target: &pg_sys::TargetEntry| unsafe { text::from_c(target.resname) }.unwrap_or_default();
-        self.outputs().map(|target| (name(&target), Tree(target.expr.cast()).ty())).collect()
+        self.outputs().map(|(name, value)| (name.unwrap_or_default(), value.ty())).collect()
     }
 
     /// Whether it is `EXISTS`, for which no output counts.
@@ -344,13 +304,13 @@ impl Select {
 
     /// The comparison of `IN` or `ANY`.
     pub fn any_test(self) -> Option<Tree> {
-        (self.kind() == SubLinkType::ANY_SUBLINK).then_some(Tree(self.link().testexpr))
+        let link = self.link();
+        follow!(link.testexpr).filter(|_| link.subLinkType == SubLinkType::ANY_SUBLINK).map(|test| self.0.part(test))
     }
 
     /// The output that a node of [`Self::any_test`] stands for.
     pub fn tested_output(node: Tree) -> Option<usize> {
-        // SAFETY: The node is read as a `Param` only after its tag is seen.
-        let parameter = unsafe { ((*node.0).type_ == NodeTag::T_Param).then(|| *node.0.cast::<pg_sys::Param>()) }?;
+        let parameter = node.get::<pg_sys::Param>()?;
         (parameter.paramkind == pg_sys::ParamKind::PARAM_SUBLINK).then(|| parameter.paramid as usize - 1)
     }
 
@@ -379,35 +339,24 @@ impl Select {
     }
 
     /// The parts of its `FROM` and `WHERE` that lie on no nullable side of a join.
-    fn preserved(self) -> Vec<*mut Node> {
+    fn preserved(&self) -> Vec<Ptr<'_, Node>> {
         let mut preserved = Vec::new();
-        let mut pending: Vec<*mut Node> = vec![self.query().jointree.cast()];
-        while let Some(node) = pending.pop() {
-            preserved.push(node);
-            // SAFETY: Each node is cast to the type that its tag names.
-            unsafe {
-                let join = node.cast::<pg_sys::JoinExpr>();
-                match (*node).type_ {
-                    NodeTag::T_FromExpr => pending.extend(list_items((*node.cast::<pg_sys::FromExpr>()).fromlist)),
-                    NodeTag::T_JoinExpr => match (*join).jointype {
-                        pg_sys::JoinType::JOIN_INNER => pending.extend([(*join).larg, (*join).rarg]),
-                        pg_sys::JoinType::JOIN_LEFT => pending.push((*join).larg),
-                        pg_sys::JoinType::JOIN_RIGHT => pending.push((*join).rarg),
-                        _ => {}
-                    },
-                    _ => {}
-                }
-            }
+        let mut pending = vec![self.join_tree().node()];
+
+        while let Some(part) = pending.pop() {
+            preserved.push(part);
+            match_node!(part {
+                FromExpr(from) => pending.extend(node::nodes(follow!(from.fromlist))),
+                JoinExpr(join) => pending.extend(preserved_sides(join)),
+                _ => {},
+            });
         }
         preserved
     }
 
     fn places(self) -> Vec<usize> {
-        // SAFETY: A node is read as a reference only after its tag is seen.
-        let place = |node: *mut Node| unsafe {
-            ((*node).type_ == NodeTag::T_RangeTblRef).then(|| (*node.cast::<pg_sys::RangeTblRef>()).rtindex as usize)
-        };
-        self.preserved().into_iter().filter_map(place).collect()
+        let references = self.preserved().into_iter().filter_map(Ptr::cast::<pg_sys::RangeTblRef>);
+        references.map(|reference| reference.rtindex as usize).collect()
     }
 
     fn is_from_one_table(self) -> bool {
@@ -416,16 +365,15 @@ impl Select {
 
     /// The conditions that every row of its `FROM` meets.
     fn conditions(self) -> Vec<Tree> {
-        // SAFETY: Each node is cast to the type that its tag names.
-        let condition = |node: *mut Node| unsafe {
-            let join = node.cast::<pg_sys::JoinExpr>();
-            match (*node).type_ {
-                NodeTag::T_FromExpr => (*node.cast::<pg_sys::FromExpr>()).quals,
-                NodeTag::T_JoinExpr if (*join).jointype == pg_sys::JoinType::JOIN_INNER => (*join).quals,
-                _ => null_mut(),
-            }
+        let condition = |part: Ptr<Node>| {
+            let condition = match_node!(part {
+                FromExpr(from) => follow!(from.quals),
+                JoinExpr(join) => follow!(join.quals).filter(|_| join.jointype == pg_sys::JoinType::JOIN_INNER),
+                _ => None,
+            });
+            condition.map(|condition| self.0.part(condition))
         };
-        self.preserved().into_iter().map(condition).filter(|own| !own.is_null()).map(Tree).collect()
+        self.preserved().into_iter().filter_map(condition).collect()
     }
 
     /// What it adds up, with the `FILTER` of that, if it gives just `count` or `sum`. With `exists`, its rows count.
@@ -433,46 +381,35 @@ impl Select {
         if exists {
             return self.is_row_wise().then_some((Total::Exists, None));
         }
-        let &[mut target] = &self.targets()[..] else { return None };
+        let &[target] = &self.targets()[..] else { return None };
         if !self.is_one_aggregate() {
             return None;
         }
 
-        // SAFETY: Each node is cast to the type that its tag names.
-        unsafe {
-            let is_coalesced = (*target.0).type_ == NodeTag::T_CoalesceExpr;
-            if is_coalesced {
-                let &[first, last] = &list_items::<Node>((*target.0.cast::<pg_sys::CoalesceExpr>()).args)[..] else {
-                    return None;
-                };
-                let zero = text::from_c(pg_sys::deparse_expression(last, null_mut(), false, false));
-                target = (zero.as_deref() == Some("0")).then_some(Tree(first))?;
-            }
+        let coalesce = target.get::<pg_sys::CoalesceExpr>();
+        let call = coalesce.map_or(Some(target.node()), before_zero)?.cast::<pg_sys::Aggref>()?;
+        let argument = node::items::<pg_sys::TargetEntry>(follow!(call.args)).next();
+        let value = argument.and_then(|argument| follow!(argument.expr)).map(|value| target.part(value));
 
-            let call = ((*target.0).type_ == NodeTag::T_Aggref).then(|| *target.0.cast::<pg_sys::Aggref>())?;
-            let value = list_items::<pg_sys::TargetEntry>(call.args).first().map(|&own| Tree((*own).expr.cast()));
-            let total = match call.aggfnoid.to_u32() {
-                _ if !call.aggdistinct.is_null() => return None,
-                pg_sys::F_COUNT_ | pg_sys::F_COUNT_ANY => Total::Count(value),
-                pg_sys::F_SUM_INT2 | pg_sys::F_SUM_INT4 | pg_sys::F_SUM_INT8 | pg_sys::F_SUM_NUMERIC => {
-                    Total::Sum(value?, is_coalesced)
-                }
-                _ => return None,
-            };
-            Some((total, Some(Tree(call.aggfilter.cast())).filter(|filter| !filter.0.is_null())))
-        }
+        let total = match call.aggfnoid.to_u32() {
+            _ if !call.aggdistinct.is_null() => return None,
+            pg_sys::F_COUNT_ | pg_sys::F_COUNT_ANY => Total::Count(value),
+            pg_sys::F_SUM_INT2 | pg_sys::F_SUM_INT4 | pg_sys::F_SUM_INT8 | pg_sys::F_SUM_NUMERIC => {
+                Total::Sum(value?, coalesce.is_some())
+            }
+            _ => return None,
+        };
+        Some((total, follow!(call.aggfilter).map(|filter| target.part(filter))))
     }
 
     /// The tables and views that it names, at any depth.
     pub fn reads(self) -> Vec<Read> {
         let places = self.places();
         let mut reads = Vec::new();
-        for query in find::<Query>(self.tree(), NodeTag::T_Query) {
-            let is_own = query.cast() == self.link().subselect;
-            for (entry, place) in entries(query).into_iter().zip(1..) {
-                // SAFETY: The entry is the query's.
-                let entry = unsafe { &mut *entry };
 
+        for query in node::find::<Query>(self.0.node()) {
+            let is_own = query.raw() == self.query().raw();
+            for (entry, place) in entries(query).zip(1..) {
                 // A view's query may have entries for the view itself, which it does not read.
                 if entry.rtekind == RTEKind::RTE_RELATION && entry.inFromCl {
                     let is_whole = is_own && places.contains(&place) && entry.tablesample.is_null();
@@ -490,16 +427,35 @@ impl Select {
     }
 }
 
-/// The columns of an entry of `query` that need the right to select.
-fn selected_columns(query: *mut Query, entry: &mut RangeTblEntry) -> Vec<i16> {
-    #[cfg(feature = "pg15")]
-    let (selected, _) = (entry.selectedCols, query);
-    #[cfg(not(feature = "pg15"))]
-    // SAFETY: Each table in a `FROM` has such a record in its own query.
-    let selected = unsafe { (*pg_sys::getRTEPermissionInfo((*query).rteperminfos, entry)).selectedCols };
+/// The sides of a join that are not nullable.
+fn preserved_sides(join: Ptr<pg_sys::JoinExpr>) -> impl Iterator<Item = Ptr<Node>> {
+    let sides = match join.jointype {
+        pg_sys::JoinType::JOIN_INNER => [follow!(join.larg), follow!(join.rarg)],
+        pg_sys::JoinType::JOIN_LEFT => [follow!(join.larg), None],
+        pg_sys::JoinType::JOIN_RIGHT => [None, follow!(join.rarg)],
+        _ => [None, None],
+    };
+    sides.into_iter().flatten()
+}
 
-    // SAFETY: The set is null or whole.
-    let next = |&last: &i32| Some(unsafe { pg_sys::bms_next_member(selected, last) }).filter(|&next| next >= 0);
+/// The value in `coalesce(value, 0)`.
+fn before_zero(coalesce: Ptr<pg_sys::CoalesceExpr>) -> Option<Ptr<Node>> {
+    let [value, last] = Vec::from_iter(node::nodes(follow!(coalesce.args))).try_into().ok()?;
+    // Without its query, the server cannot write a column.
+    let is_closed = node::find::<pg_sys::Var>(last).next().is_none();
+    (is_closed && sys::deparse_expression(last, None, false, false)? == "0").then_some(value)
+}
+
+/// The columns of an entry of `query` that need the right to select.
+fn selected_columns(query: Ptr<Query>, entry: Ptr<RangeTblEntry>) -> Vec<i16> {
+    #[cfg(feature = "pg15")]
+    let (rights, _) = (Some(entry), query);
+    #[cfg(not(feature = "pg15"))]
+    let rights = node::items::<pg_sys::RTEPermissionInfo>(follow!(query.rteperminfos))
+        .nth((entry.perminfoindex as usize).wrapping_sub(1));
+    let rights = rights.expect("a table in a FROM has its rights");
+
+    let next = |&last: &i32| Some(sys::bms_next_member(follow!(rights.selectedCols), last)).filter(|&next| next >= 0);
     let members = std::iter::successors(Some(-1), next).skip(1);
     members.map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
 }

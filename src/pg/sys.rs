@@ -8,10 +8,11 @@
 use std::ffi::{CStr, CString, c_char};
 
 use pgrx::pg_sys::{
-    self, FmgrInfo, FunctionCallInfoBaseData, LOCKTAG, ObjectAddress, SnapshotData, TransactionId, Tuplestorestate,
+    self, FmgrInfo, FunctionCallInfoBaseData, LOCKTAG, Node, ObjectAddress, SnapshotData, TransactionId,
+    Tuplestorestate,
 };
 
-use super::memory::scratch;
+use super::memory::{Context, scratch};
 use super::pointer::Ptr;
 use super::{Oid, node, text};
 
@@ -31,6 +32,7 @@ impl Plain for u64 {}
 impl Plain for Oid {}
 impl Plain for TransactionId {}
 impl Plain for LOCKTAG {}
+impl Plain for pg_sys::QualCost {}
 impl Plain for ObjectAddress {}
 
 /// What a function may be given.
@@ -65,6 +67,14 @@ impl<T> Argument for Ptr<'_, T> {
 
     fn raw(&mut self, _: &mut Option<CString>) -> *mut T {
         Ptr::raw(*self)
+    }
+}
+
+impl<T> Argument for Option<Ptr<'_, T>> {
+    type Raw = *mut T;
+
+    fn raw(&mut self, _: &mut Option<CString>) -> *mut T {
+        self.map_or(std::ptr::null_mut(), Ptr::raw)
     }
 }
 
@@ -140,6 +150,17 @@ macro_rules! functions {
     )*};
 }
 
+/// Functions that return null or a struct, which they make in the given context or of their arguments.
+macro_rules! makers {
+    ($(fn $name:ident<$a:lifetime>($($argument:ident: $ty:ty),*) -> $result:ty;)*) => {$(
+        pub(super) fn $name<$a>(memory: &$a Context, $($argument: $ty),*) -> Option<Ptr<$a, $result>> {
+            $(let mut $argument = ($argument, None);)*
+            // SAFETY: as for the other functions. What the result points to is in the context or lasts as long.
+            memory.run(|| unsafe { Ptr::new(pg_sys::$name($(Argument::raw(&mut $argument.0, &mut $argument.1)),*)) })
+        }
+    )*};
+}
+
 macro_rules! variables {
     ($(static $name:ident: $ty:ty;)*) => {$(
         #[inline]
@@ -168,6 +189,7 @@ variables! {
 functions! {
     fn IsBinaryCoercible(source: Oid, target: Oid) -> bool;
     fn format_type_with_typemod(ty: Oid, modifier: i32) -> Option<String>;
+    fn func_volatile(function: Oid) -> c_char;
     fn generate_collation_name(collation: Oid) -> Option<String>;
     fn getBaseType(ty: Oid) -> Oid;
     fn getBaseTypeAndTypmod(ty: Oid, modifier: Out<i32>) -> Oid;
@@ -176,7 +198,9 @@ functions! {
     fn get_array_type(element: Oid) -> Oid;
     fn get_base_element_type(array: Oid) -> Oid;
     fn get_collation_isdeterministic(collation: Oid) -> bool;
+    fn get_commutator(operator: Oid) -> Oid;
     fn get_element_type(array: Oid) -> Oid;
+    fn get_func_leakproof(function: Oid) -> bool;
     fn get_func_rettype(function: Oid) -> Oid;
     fn get_negator(operator: Oid) -> Oid;
     fn get_op_hash_functions(operator: Oid, left: Out<Oid>, right: Out<Oid>) -> bool;
@@ -184,6 +208,7 @@ functions! {
     fn get_opfamily_member(family: Oid, left: Oid, right: Oid, strategy: i16) -> Oid;
     fn get_opfamily_proc(family: Oid, left: Oid, right: Oid, number: i16) -> Oid;
     fn get_opcode(operator: Oid) -> Oid;
+    fn get_opname(operator: Oid) -> Option<String>;
     fn get_typ_typrelid(ty: Oid) -> Oid;
     fn get_typcollation(ty: Oid) -> Oid;
     fn get_type_io_data(
@@ -194,6 +219,9 @@ functions! {
     fn get_typlenbyvalalign(ty: Oid, length: Out<i16>, by_value: Out<bool>, alignment: Out<c_char>);
     fn op_hashjoinable(operator: Oid, left: Oid) -> bool;
     fn op_input_types(operator: Oid, left: Out<Oid>, right: Out<Oid>);
+    fn get_typtype(ty: Oid) -> c_char;
+    fn op_strict(operator: Oid) -> bool;
+    fn type_is_collatable(ty: Oid) -> bool;
     fn type_is_rowtype(ty: Oid) -> bool;
 }
 
@@ -286,4 +314,28 @@ functions! {
     fn get_rolespec_oid(role: Ptr<pg_sys::RoleSpec>, missing_ok: bool) -> Oid;
     fn performDeletion(object: Out<ObjectAddress>, behavior: u32, flags: i32);
     fn recordDependencyOn(depender: Out<ObjectAddress>, referenced: Out<ObjectAddress>, kind: u32);
+}
+
+// Expressions. Each of these fails on a node that is none.
+functions! {
+    fn assign_expr_collations(state: Ptr<pg_sys::ParseState>, expression: Ptr<Node>);
+    fn bms_next_member(set: Option<Ptr<pg_sys::Bitmapset>>, last: i32) -> i32;
+    fn contain_mutable_functions(expression: Ptr<Node>) -> bool;
+    fn contain_volatile_functions(expression: Ptr<Node>) -> bool;
+    fn cost_qual_eval_node(cost: Out<pg_sys::QualCost>, condition: Ptr<Node>, planner: Option<Ptr<pg_sys::PlannerInfo>>);
+    fn deparse_expression(
+        expression: Ptr<Node>, tables: Option<Ptr<pg_sys::List>>, with_tables: bool, with_casts: bool
+    ) -> Option<String>;
+    fn exprCollation(expression: Ptr<Node>) -> Oid;
+    fn exprType(expression: Ptr<Node>) -> Oid;
+    fn exprTypmod(expression: Ptr<Node>) -> i32;
+}
+
+makers! {
+    fn coerce_to_boolean<'a>(state: Ptr<pg_sys::ParseState>, condition: Ptr<'a, Node>, clause: &CStr) -> Node;
+    fn makeBoolConst<'a>(value: bool, is_null: bool) -> Node;
+    fn makeNullConst<'a>(ty: Oid, modifier: i32, collation: Oid) -> pg_sys::Const;
+    fn make_parsestate<'a>(parent: Option<Ptr<'a, pg_sys::ParseState>>) -> pg_sys::ParseState;
+    fn pg_parse_query<'a>(sql: &CStr) -> pg_sys::List;
+    fn raw_parser<'a>(sql: &CStr, mode: u32) -> pg_sys::List;
 }

@@ -2,14 +2,14 @@
 
 use std::ptr::null_mut;
 
-use pgrx::pg_sys::{self, NodeTag, RelationData, TriggerData, TupleTableSlot, Tuplestorestate};
+use pgrx::pg_sys::{self, RelationData, TriggerData, TupleTableSlot, Tuplestorestate};
 
 use super::call::Call;
 use super::memory::scratch;
 use super::pointer::{self, Ptr, follow};
 use super::relation::{Heap, Seen};
 use super::row::{Row, RowType};
-use super::{Oid, Place, Value, new_node, sys, unless_failing};
+use super::{Oid, Place, Value, node, sys, unless_failing};
 use crate::error::{Error, Result};
 
 /// One firing of a trigger.
@@ -133,7 +133,7 @@ pub fn queue(table: Oid) -> Result<()> {
     // SAFETY: these are the steps of `ExecSimpleRelationInsert` around the insertion, with a row of an open table.
     heap.context.run(|| unsafe {
         let executor = pg_sys::CreateExecutorState();
-        let target = new_node::<pg_sys::ResultRelInfo>(NodeTag::T_ResultRelInfo);
+        let target = node::make(&heap.context, pg_sys::ResultRelInfo::default()).raw();
         pg_sys::InitResultRelInfo(target, heap.relation.data().raw(), 0, null_mut(), 0);
 
         pg_sys::AfterTriggerBeginQuery();

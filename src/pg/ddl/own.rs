@@ -8,7 +8,7 @@ use std::ptr::{null, null_mut};
 use pgrx::pg_sys::{self, Datum, Node};
 
 use crate::pg::catalog::{self, Lookup};
-use crate::pg::memory::scratch;
+use crate::pg::memory::{Context, scratch};
 use crate::pg::pointer::{Ptr, follow};
 use crate::pg::row::Row;
 use crate::pg::sys::{self, Out};
@@ -49,15 +49,13 @@ fn with_statement(sql: &str, work: impl FnOnce(Ptr<Node>, &CStr)) {
     }
 
     let sql = text::c_string(sql);
-    scratch(|| {
-        // SAFETY: The parser returns a list that lives as long as the scratch context.
-        let parsed = unsafe { Ptr::new(pg_sys::pg_parse_query(sql.as_ptr())) };
-        let statements: Vec<_> = node::items::<pg_sys::RawStmt>(parsed).filter_map(|raw| follow!(raw.stmt)).collect();
-        assert_eq!(statements.len(), 1, "one statement was expected");
+    let memory = Context::new();
+    let parsed = node::items::<pg_sys::RawStmt>(sys::pg_parse_query(&memory, &sql));
+    let statements: Vec<_> = parsed.filter_map(|raw| follow!(raw.stmt)).collect();
+    assert_eq!(statements.len(), 1, "one statement was expected");
 
-        work(statements[0], &sql);
-        sys::CommandCounterIncrement();
-    });
+    memory.run(|| work(statements[0], &sql));
+    sys::CommandCounterIncrement();
 }
 
 /// Runs one statement of DDL as the current role. It needs an active snapshot.
