@@ -101,8 +101,12 @@ impl<'a, 's> Solved<'a, 's> {
     pub fn cheapest(&mut self, most: Option<usize>) -> Result<Listing> {
         let groups = self.ground.grounder.groups();
         let mut listing = self.search.cheapest(most)?;
-        listing.more |= groups.is_pruned() && !listing.repairs.is_empty();
-        listing.repairs.iter_mut().for_each(|repair| repair.optimal &= groups.is_proved());
+        if groups.is_pruned() {
+            listing.more |= !listing.repairs.is_empty();
+            for (rank, repair) in listing.repairs.iter_mut().enumerate() {
+                repair.optimal &= rank == 0 && groups.is_proved();
+            }
+        }
         Ok(listing)
     }
 }
@@ -135,7 +139,11 @@ pub fn solve_for<T>(
     let mut work = Some(work);
     let mut attempt = |request: Request, is_last: bool, budget: &Budget| {
         let mut grounder = Grounder::new(set, budget, reach(&candidates(set, request)?));
-        grounder.aim_at(if most == Some(1) { Aim::First } else { Aim::All });
+        grounder.aim_at(match most {
+            Some(0 | 1) => Aim::First,
+            Some(_) => Aim::Few,
+            None => Aim::All,
+        });
         grounder.find_violations()?;
 
         let ground = grounder.finish()?;

@@ -28,6 +28,8 @@ pub enum Aim {
     All,
     /// Just the first.
     First,
+    /// The first few, or fewer of them where all would take too long.
+    Few,
     /// Just one that is given, of which these are the updates.
     Given(Vec<(RowId, Cells)>),
 }
@@ -150,8 +152,9 @@ impl<'s> System<'s> {
             self.loaded.table.costs.iter().all(|cost| cost.op != Op::Update || cost.value.inputs.is_empty());
         Ok(match aim {
             Aim::First if has_even_costs => sheet.vote(&order, store.budget.limits())?,
+            Aim::Few if has_even_costs => sheet.vote_if_large(&order, store.budget.limits())?,
             Aim::Given(updates) => sheet.confirm(&self.numbered(store, updates)?, &order, store.budget.limits())?,
-            Aim::First | Aim::All => sheet.abstain(&order, store.budget.limits()),
+            Aim::First | Aim::Few | Aim::All => sheet.abstain(&order, store.budget.limits()),
         })
     }
 

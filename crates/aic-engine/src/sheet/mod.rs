@@ -8,6 +8,7 @@
 
 mod derive;
 mod greedy;
+mod packing;
 mod pairs;
 mod reach;
 mod vote;
@@ -174,6 +175,20 @@ impl Sheet {
             return 0;
         }
         dependency.roles.map_or(SOURCE | TARGET, |column| self.columns[column][row])
+    }
+
+    /// Whether the value of a dependency can help to decide its own keys.
+    fn is_circular(&self, dependency: &Dependency) -> bool {
+        let mut decided = vec![dependency.value];
+        loop {
+            let is_next = |other: &&Dependency| {
+                !decided.contains(&other.value) && other.keys.iter().any(|key| decided.contains(key))
+            };
+            match self.dependencies.iter().find(is_next) {
+                Some(next) => decided.push(next.value),
+                None => return dependency.keys.iter().any(|key| decided.contains(key)),
+            }
+        }
     }
 
     fn is_updated(&self, column: usize) -> bool {

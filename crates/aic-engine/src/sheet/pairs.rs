@@ -76,7 +76,7 @@ impl Reach {
         let _charge = meter.reserve(16 * self.rows.len() * dependencies.len())?;
         let is_chained = dependencies.iter().any(|dependency| !self.sheet.has_fixed_keys(dependency.value));
         let classes = if is_chained { self.sheet.classes(lasting, meter) } else { Vec::new() };
-        let is_circular: Vec<bool> = dependencies.iter().map(|dependency| self.is_circular(dependency)).collect();
+        let is_circular: Vec<bool> = dependencies.iter().map(|dependency| self.sheet.is_circular(dependency)).collect();
 
         let mut when = Lists::default();
         for group in &self.groups {
@@ -90,20 +90,6 @@ impl Reach {
             }
         }
         Ok(())
-    }
-
-    /// Whether the value of a dependency can help to decide its own keys.
-    fn is_circular(&self, dependency: &Dependency) -> bool {
-        let mut decided = vec![dependency.value];
-        loop {
-            let is_next = |other: &&Dependency| {
-                !decided.contains(&other.value) && other.keys.iter().any(|key| decided.contains(key))
-            };
-            match self.sheet.dependencies.iter().find(is_next) {
-                Some(next) => decided.push(next.value),
-                None => return dependency.keys.iter().any(|key| decided.contains(key)),
-            }
-        }
     }
 }
 

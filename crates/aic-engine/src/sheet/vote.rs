@@ -1,4 +1,4 @@
-//! The first repair of a sheet in which all updates of a column cost the same.
+//! The first repair of a sheet in which all updates cost the same.
 //!
 //! Some cells are equal in every weak repair, so in each such class all but the holders of one value
 //! must change. If giving each class its most common value is a justified repair, then it is the
@@ -6,6 +6,7 @@
 //! search if they make a small program, and are otherwise repaired greedily.
 
 use super::derive::{Derivation, derive};
+use super::packing::{Proof, prove};
 use super::{Groups, Reach, Row, SOURCE, Sheet, TARGET, Update, greedy, key};
 use crate::graph::Partition;
 use crate::limits::{Budget, Meter, Result};
@@ -15,8 +16,10 @@ use crate::{Error, Limits};
 use std::cmp::Ordering;
 
 /// The steps of the search that make up for one rule, in one independent part and in all together.
-const STEPS_PER_RULE: u64 = 4000;
+const STEPS_PER_RULE: u64 = 1000;
 const STEPS_PER_RULE_IN_ALL: u64 = 200;
+/// By how much a rule is harder to search where dependencies form a circle.
+const CIRCLE_FACTOR: u64 = 50;
 
 /// The order that settles ties.
 pub trait Order {
@@ -46,7 +49,7 @@ pub struct Step {
 pub struct Vote {
     /// The repair of all rows but the open ones. Causes come before their effects.
     pub steps: Vec<Step>,
-    /// Whether no repair of those rows is cheaper, or as cheap and earlier.
+    /// Whether no repair of those rows is cheaper.
     pub optimal: bool,
     /// The rows that are left for [`Sheet::reach`].
     pub open: Vec<Row>,
@@ -72,6 +75,28 @@ impl Sheet {
         let mut vote = Vote { steps, optimal: true, open: Vec::new() };
         let parts = self.take_back(&undecided, &mut vote, order, &meter);
         self.decide(parts, &mut vote, &meter)?;
+        Ok(vote)
+    }
+
+    /// Like [`Sheet::vote`] where later repairs are wanted too: it decides only the independent parts
+    /// that are too large to search.
+    pub fn vote_if_large(&self, order: &dyn Order, limits: Limits) -> Result<Vote> {
+        let meter = Meter::new(limits);
+        let mut vote = self.vote(order, limits)?;
+        let steps = std::mem::take(&mut vote.steps);
+        let updated = Vec::from_iter(steps.iter().map(|step| step.update.row));
+
+        let mut allowance = Allowance::new(self, meter.steps, &meter);
+        let mut is_open = vec![false; self.rows()];
+        for rows in self.take_back(&updated, &mut vote, order, &meter) {
+            if allowance.admits(&rows) {
+                rows.iter().for_each(|&row| is_open[row as usize] = true);
+                vote.open.extend(rows);
+            }
+        }
+
+        vote.steps = steps.into_iter().filter(|step| !is_open[step.update.row as usize]).collect();
+        vote.optimal |= vote.steps.is_empty();
         Ok(vote)
     }
 
@@ -185,34 +210,26 @@ impl Sheet {
 
     /// Leaves the small parts open, and repairs the others greedily.
     fn decide(&self, parts: Vec<Vec<Row>>, vote: &mut Vote, meter: &Meter) -> Result<()> {
-        let mut room = meter.steps / STEPS_PER_RULE_IN_ALL;
+        let mut for_proofs = Allowance::new(self, meter.steps, meter);
+        let mut for_ties = Allowance::new(self, meter.steps, meter);
+        for_ties.in_all = for_ties.each;
+
         for rows in parts {
-            if let Some(size) = self.program_size(&rows, room.min(meter.steps / STEPS_PER_RULE), meter) {
-                room -= size;
-                vote.open.extend(rows);
-            } else if let Some(steps) = self.repair_greedily(&rows, meter)? {
-                vote.optimal = false;
-                vote.steps.extend(steps);
-            } else {
-                vote.open.extend(rows);
+            let repair = self.repair_greedily(&rows, meter)?;
+            let proof = repair.as_ref().map_or(Proof::None, |repair| repair.1);
+            let allowance = if proof == Proof::Outvoted { &mut for_ties } else { &mut for_proofs };
+            match repair {
+                Some((steps, _)) if !allowance.admits(&rows) => {
+                    vote.optimal &= proof != Proof::None;
+                    vote.steps.extend(steps);
+                }
+                _ => vote.open.extend(rows),
             }
         }
         Ok(())
     }
 
-    /// The number of rules that some rows make, if it is below `most`.
-    fn program_size(&self, rows: &[Row], most: u64, meter: &Meter) -> Option<u64> {
-        let reach = Reach::new(self, rows, meter, &mut Budget(most)).ok()?;
-        let mut budget = Budget(most);
-        let mut count = |_: super::Pair| {
-            budget.spend(1);
-            budget.ensure()
-        };
-        reach.write::<Error>(&|_| true, &|_| false, meter, &mut count).ok()?;
-        Some(most - budget.0)
-    }
-
-    fn repair_greedily(&self, rows: &[Row], meter: &Meter) -> Result<Option<Vec<Step>>> {
+    fn repair_greedily(&self, rows: &[Row], meter: &Meter) -> Result<Option<(Vec<Step>, Proof)>> {
         let _charge = meter.reserve(rows.len() * (16 * self.columns.len() + 32 * self.dependencies.len()))?;
         let part = self.select(rows);
         let Some(cells) = greedy::repair(&part, meter) else {
@@ -220,11 +237,50 @@ impl Sheet {
         };
 
         let Derivation { mut steps, flawed } = derive(&part, &cells, meter);
+        let proof = prove(&part, &steps, meter);
         for step in &mut steps {
             step.update.row = rows[step.update.row as usize];
             step.source = rows[step.source as usize];
         }
-        Ok(flawed.is_empty().then_some(steps))
+        Ok(flawed.is_empty().then_some((steps, proof)))
+    }
+}
+
+/// How many rules may be left to the search.
+struct Allowance<'a> {
+    sheet: &'a Sheet,
+    meter: &'a Meter<'a>,
+    /// For one independent part.
+    each: u64,
+    in_all: u64,
+}
+
+impl<'a> Allowance<'a> {
+    fn new(sheet: &'a Sheet, steps: u64, meter: &'a Meter<'a>) -> Self {
+        let is_circular = sheet.dependencies.iter().any(|dependency| sheet.is_circular(dependency));
+        let steps = if is_circular { steps / CIRCLE_FACTOR } else { steps };
+        Self { sheet, meter, each: steps / STEPS_PER_RULE, in_all: steps / STEPS_PER_RULE_IN_ALL }
+    }
+
+    /// Whether the rules of a part fit. The parts must come in the order of their size.
+    fn admits(&mut self, rows: &[Row]) -> bool {
+        let most = self.each.min(self.in_all);
+        let size = (rows.len() as u64 <= most).then(|| self.size(rows, most)).flatten();
+        // Measuring costs about as much as writing, so a part that is too large is paid for as well.
+        self.in_all -= size.unwrap_or(most.min(rows.len() as u64 * 8));
+        size.is_some()
+    }
+
+    /// The number of rules that some rows make, if it is below `most`.
+    fn size(&self, rows: &[Row], most: u64) -> Option<u64> {
+        let reach = Reach::new(self.sheet, rows, self.meter, &mut Budget(most)).ok()?;
+        let mut budget = Budget(most);
+        let mut count = |_: super::Pair| {
+            budget.spend(1);
+            budget.ensure()
+        };
+        reach.write::<Error>(&|_| true, &|_| false, self.meter, &mut count).ok()?;
+        Some(most - budget.0)
     }
 }
 

@@ -260,6 +260,7 @@ proptest! {
         let repair = Vec::from_iter(vote.steps.iter().map(|step| atoms.of(step.update)));
         for semantics in FOLLOWING_HEADS.into_iter().filter(|_| vote.open.is_empty()) {
             prop_assert_eq!(check(&atoms.all_pairs(&sheet), &repair, semantics, false, Limits::default()), Ok(None));
+            prop_assert!(!vote.optimal || first(&atoms.all_pairs(&sheet), semantics, 1)[0].len() == repair.len());
         }
     }
 }
@@ -301,13 +302,34 @@ fn the_rules_of_a_chain_follow_its_rows() {
     assert!(rules < 20 * sheet.rows(), "{rules} rules");
 }
 
-#[test]
-fn a_large_circle_gets_its_typos_mended_without_a_proof() {
-    let mut sheet = chain(2000);
-    sheet.columns[0] = (0..2000).map(|row| if row % 83 == 1 { 2000 + row } else { 1 + row / 200 }).collect();
+/// Codes and towns that decide each other, and regions. No row has more than `most` typos.
+fn circle(most: usize) -> Sheet {
+    let mut sheet = chain(4000);
+    sheet.columns[0] = (0..4000).map(|row| if row % 83 == 1 { 4000 + row } else { 1 + row / 200 }).collect();
     sheet.dependencies.push(Dependency { keys: vec![1], value: 0, counts_null: false, roles: None });
 
-    let vote = sheet.vote(&ByNumber, Limits::default()).unwrap();
-    assert!(!vote.optimal && vote.open.is_empty());
-    assert!(vote.steps.iter().all(|step| sheet.columns[step.update.column][step.update.row as usize] >= 2000));
+    let is_wanted = |&row: &usize| sheet.columns.iter().filter(|column| column[row] >= 4000).count() <= most;
+    let rows = Vec::from_iter((0..4000).filter(is_wanted));
+    let columns = sheet.columns.iter().map(|column| rows.iter().map(|&row| column[row]).collect()).collect();
+    Sheet { columns, ..sheet }
+}
+
+#[test]
+fn a_large_circle_gets_its_typos_mended() {
+    for (most, is_proved) in [(1, true), (2, false)] {
+        let sheet = circle(most);
+        let vote = sheet.vote(&ByNumber, Limits::default()).unwrap();
+        assert_eq!((vote.optimal, vote.open.len()), (is_proved, 0));
+        assert!(vote.steps.iter().all(|step| sheet.columns[step.update.column][step.update.row as usize] >= 4000));
+    }
+}
+
+#[test]
+fn only_large_parts_are_decided_where_later_repairs_are_wanted() {
+    let sheet = chain(1000);
+    let vote = sheet.vote_if_large(&ByNumber, Limits::default()).unwrap();
+    assert_eq!((vote.steps.len(), vote.open.len()), (0, 1000));
+
+    let vote = sheet.vote_if_large(&ByNumber, Limits { steps: 100_000, ..Limits::default() }).unwrap();
+    assert_eq!((vote.steps.len(), vote.open.len(), vote.optimal), (23, 0, true));
 }
