@@ -56,6 +56,9 @@ REMOVALS = [
     f"{SAME_K} a.id < b.id AND a.c <> b.c => DELETE b",
     f"{SAME_K} a.id < b.id AND b.live => DELETE b",
     f"{SAME_K} a.c <> b.c AND a.live => DELETE b",
+    f"{SAME_K} a.c <> b.c AND a.live AND NOT b.live => DELETE b",
+    f"{SAME_K} a.lo < b.lo AND b.live => DELETE a",
+    f"{SAME_K} a.id < b.id AND b.live => UPDATE b SET live = false | DELETE b",
     "t a, t b WHERE upper(a.c) IS NOT DISTINCT FROM upper(b.c) AND a.id > b.id => DELETE a",
     f"{SAME_K} a.id < b.id AND {BOTH_LIVE} => UPDATE b SET live = false",
     f"{SAME_K} a.id <> b.id AND {BOTH_LIVE} => {RETIRE_EITHER}",
@@ -78,6 +81,7 @@ LEADS = [
     "t m, NOT t(k = m.k WHERE live) => UPDATE m SET live = true",
     "t m, NOT t(WHERE c = 'lead') => UPDATE m SET c = 'lead' | DELETE m",
     "t m, NOT t(k = m.k WHERE c = 'lead') WHERE m.id > 1 => UPDATE m SET c = 'lead'",
+    "NOT t(WHERE k = m.k AND live), t m => UPDATE m SET live = true",
     "doomed d, t m, NOT t(WHERE c = 'lead') => UPDATE m SET c = 'lead'",
 ]
 
@@ -90,6 +94,7 @@ COMPANY = [
     "t x WHERE x.c = 'z' AND x.id = 1",
     "t x WHERE x.id = 2 AND x.k = 1 => UPDATE x SET k = 2",
     "t x, NOT doomed(id = x.id) WHERE x.id = 3 AND x.live => UPDATE x SET live = false",
+    "COST UPDATE t(c) = 3",
     "COST UPDATE t = id; COST DELETE t = 1 + id % 3",
 ]
 
@@ -135,6 +140,7 @@ def answers(
         for most in (1, 8):
             repairs = db.column("SELECT aic_repairs('s', %s, %s)", name, most)
             found[f"first {most} {name}"] = [changes(repair) for repair in repairs]
+    found["listed"] = db.column("SELECT rows::text FROM aic_violations('s') ORDER BY 1")
     found["count"] = db.value("SELECT aic_count_repairs('s')")
     found["violations"] = db.value("SELECT sum(violations) FROM aic_conflicts('s', 'justified', 1)")
     for number, document in enumerate(documents):
@@ -179,7 +185,7 @@ def test_groups_have_the_repairs_of_their_pairs(shared: Connection, rules: str) 
 
 
 @pytest.mark.parametrize(
-    "rules", [*DEPENDENCIES[:3], *DEPENDENCIES[15:18], *REMOVALS[:3], REMOVALS[12], LEADS[0]]
+    "rules", [*DEPENDENCIES[:3], *DEPENDENCIES[15:18], *REMOVALS[:3], REMOVALS[15], LEADS[0]]
 )
 def test_a_commit_repairs_groups_as_it_does_their_pairs(shared: Connection, rules: str) -> None:
     for seed in seeds(6):

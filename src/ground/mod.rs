@@ -152,7 +152,7 @@ impl<'s> Grounder<'s> {
 
     /// The number of violations, until changes are followed.
     pub fn violation_count(&self) -> u64 {
-        self.instances().len() as u64 + self.groups().violation_count()
+        self.groups().violation_count(self.instances().len())
     }
 
     /// Follows changes until no new one comes into reach.

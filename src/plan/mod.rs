@@ -10,7 +10,7 @@ pub mod sql;
 use std::cell::OnceCell;
 
 use crate::ids::{LiteralId, Literals};
-use crate::ir::shape::{Overlap, SelfJoin, Shape};
+use crate::ir::shape::{Lack, Overlap, SelfJoin, Shape};
 use crate::ir::{Condition, Followed, Item, Query, Rule, Set};
 use crate::pg::Type;
 use crate::pg::expr::{Expr, Slot};
@@ -28,6 +28,7 @@ struct Plans {
     leaves: Vec<OnceCell<Step>>,
     suppositions: Vec<OnceCell<Supposition>>,
     shape: OnceCell<Option<Shape>>,
+    lack: OnceCell<Option<Lack>>,
 }
 
 /// The way from a row of one literal to the rows of all positive literals.
@@ -112,6 +113,7 @@ impl Plans {
                 leaves: rule.ids().map(|_| OnceCell::new()).collect(),
                 suppositions: rule.ids().map(|_| OnceCell::new()).collect(),
                 shape: OnceCell::new(),
+                lack: OnceCell::new(),
             }
         })
     }
@@ -205,6 +207,11 @@ pub fn any_shape<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Shape> {
 pub fn self_join<'r>(set: &Set, rule: &'r Rule) -> Option<&'r SelfJoin> {
     let Shape::SelfJoin(shape) = any_shape(set, rule)? else { return None };
     crate::settings::shortcuts().then_some(shape)
+}
+
+/// The shape by which a rule's violations can be found in one grouped pass, if it has one.
+pub fn lack<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Lack> {
+    Plans::of(set, rule).lack.get_or_init(|| Lack::of(set, rule)).as_ref().filter(|_| crate::settings::shortcuts())
 }
 
 /// The shape by which a rule's violations can be found in one sorted pass, if it has one.

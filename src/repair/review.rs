@@ -2,7 +2,7 @@
 
 use std::collections::hash_map::Entry;
 
-use aic_engine::{Atom, Lit, Offer, RuleId, RuleView};
+use aic_engine::{Atom, Lit, Offer, RuleId, RuleView, ThresholdView};
 use aic_language::Op;
 use aic_language::document::Action;
 use rustc_hash::FxHashMap;
@@ -103,16 +103,37 @@ fn action(ground: &Ground, lit: Lit) -> String {
     format!("{}{}", if adds { '+' } else { '-' }, name(ground, lit.atom()))
 }
 
+/// What a threshold asks with one of its heads undone: literals that must all hold, or else a sum in words.
+fn threshold_body(ground: &Ground, threshold: &ThresholdView, head: &[Atom]) -> (Vec<Lit>, Option<String>) {
+    let (undone, open): (Vec<(Lit, u64)>, Vec<_>) =
+        threshold.terms.iter().partition(|term| head.contains(&term.0.atom()));
+    let holding = undone.iter().filter(|term| !term.0.is_flip());
+    let missing = holding.fold(threshold.at_least, |missing, term| missing.saturating_sub(term.1));
+
+    if missing == 0 {
+        return (Vec::new(), None);
+    }
+    if open.iter().map(|term| u128::from(term.1)).sum::<u128>() == missing.into() {
+        return (open.iter().map(|term| term.0).collect(), None);
+    }
+
+    let worded = |&(lit, weight): &(Lit, u64)| match weight {
+        1 => fact(ground, lit),
+        _ => format!("{weight} times {}", fact(ground, lit)),
+    };
+    (Vec::new(), Some(format!("at least {missing} of ({})", Vec::from_iter(open.iter().map(worded)).join(", "))))
+}
+
 /// Hands each ground rule to `sink`: its name, its body and its head.
 pub fn ground_rules(
     ground: &Ground,
     mut sink: impl FnMut(Option<&str>, Vec<String>, Vec<String>) -> Result<()>,
 ) -> Result<()> {
     for id in 0..ground.program.rule_count() as RuleId {
-        let mut emit = |when: &[&[Lit]], head: &[Lit]| {
+        let mut emit = |when: &[&[Lit]], sum: Option<String>, head: &[Lit]| {
             let clauses =
                 when.iter().map(|clause| clause.iter().map(|&lit| fact(ground, lit)).collect::<Vec<_>>().join(" or "));
-            let body = head.iter().map(|&lit| fact(ground, !lit)).chain(clauses).collect();
+            let body = head.iter().map(|&lit| fact(ground, !lit)).chain(clauses).chain(sum).collect();
             sink(
                 ground.rule(id).map(|rule| rule.name.as_str()),
                 body,
@@ -126,31 +147,30 @@ pub fn ground_rules(
                 for (earlier, later) in group.pairs() {
                     let [earlier, later] = [earlier, later].map(|change| Lit::flips(ground.atom(change)));
                     match group.offer {
-                        Offer::Neither => emit(&[&[!earlier], &[!later]], &[])?,
-                        Offer::Earlier => emit(&[&[!later]], &[earlier])?,
-                        Offer::Later => emit(&[&[!earlier]], &[later])?,
-                        Offer::Both => emit(&[], &[earlier, later])?,
+                        Offer::Neither => emit(&[&[!earlier], &[!later]], None, &[])?,
+                        Offer::Earlier => emit(&[&[!later]], None, &[earlier])?,
+                        Offer::Later => emit(&[&[!earlier]], None, &[later])?,
+                        Offer::Both => emit(&[], None, &[earlier, later])?,
                     }
                 }
             }
             (_, Source::Bundle(_)) => {
                 let Some(bundle) = ground.program.threshold(id) else { continue };
                 for head in &bundle.heads {
-                    let others = Vec::from_iter(
-                        bundle.terms.iter().map(|term| term.0).filter(|lit| !head.contains(&lit.atom())),
-                    );
-                    let when = Vec::from_iter(bundle.when.iter().copied().chain(others.chunks(1)));
-                    emit(&when, &Vec::from_iter(head.iter().map(|&atom| Lit::flips(atom))))?;
+                    let (all_of, sum) = threshold_body(ground, &bundle, head);
+                    let when = Vec::from_iter(bundle.when.iter().copied().chain(all_of.chunks(1)));
+                    emit(&when, sum, &Vec::from_iter(head.iter().map(|&atom| Lit::flips(atom))))?;
                 }
             }
             (_, Source::Exclusion) if let Some(cell) = ground.program.threshold(id) => {
                 for (at, (one, _)) in cell.terms.iter().enumerate() {
-                    cell.terms[..at].iter().try_for_each(|(other, _)| emit(&[&[*one], &[*other]], &[]))?;
+                    cell.terms[..at].iter().try_for_each(|(other, _)| emit(&[&[*one], &[*other]], None, &[]))?;
                 }
             }
             (RuleView::Rule { when, does, keeps }, _) if when.iter().all(|clause| !clause.is_empty()) => {
                 emit(
                     &when,
+                    None,
                     &does
                         .iter()
                         .map(|&atom| Lit::flips(atom))

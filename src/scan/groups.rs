@@ -160,7 +160,7 @@ impl Scanner<'_> {
         let (types, batch) = numbered(keys, values);
         let writer = Writer::new(self.set, rule);
         let filter = filters.map_or("true".into(), |keyed| either_filter(writer, keyed));
-        let query = select(writer, BATCH, &join(writer, keys, BATCH), &filter);
+        let query = select(writer, BATCH, &join(writer, FIRST, keys, BATCH), &filter);
         self.read_members(writer, query, Some((&types, batch)), |_, found| sink(found))
     }
 
@@ -243,7 +243,7 @@ impl Scanner<'_> {
 
         if let Scope::Only(values) = scope {
             let (types, batch) = numbered(keys, values);
-            let query = select(writer, BATCH, &join(writer, keys, BATCH), &filter);
+            let query = select(writer, BATCH, &join(writer, FIRST, keys, BATCH), &filter);
             return self.read_members(writer, query, Some((&types, batch)), sink);
         }
 
@@ -258,7 +258,7 @@ impl Scanner<'_> {
             return self.read_members(writer, query, Some((&suspects.types, suspects.batch)), sink);
         }
 
-        let members = select(writer, "disputed", &join(writer, keys, "disputed"), &filter);
+        let members = select(writer, "disputed", &join(writer, FIRST, keys, "disputed"), &filter);
         let query = format!("WITH disputed AS MATERIALIZED ({}) {members}", disputed_keys(writer, shape));
         self.read_members(writer, query, None, sink)
     }
@@ -331,11 +331,11 @@ fn numbered(keys: &[Key], values: &[KeyValues]) -> (Vec<Type>, Batch) {
     (types, batch)
 }
 
-/// The condition that a row has the keys that `relation` has after their number.
-fn join(writer: Writer, keys: &[Key], relation: &str) -> String {
+/// The condition that a literal's row has the keys that `relation` has after their number.
+pub(super) fn join(writer: Writer, literal: LiteralId, keys: &[Key], relation: &str) -> String {
     let mut join = String::from("true");
     for (key, number) in keys.iter().zip(1..) {
-        let own = of_first(writer, &key.expr);
+        let own = key.expr.sql(|slot| writer.column(Slot { literal, ..slot }));
         // Unlike IS NOT DISTINCT FROM, an equality of arrays can be hashed.
         join += &match key.matches_null {
             true => format!(" AND ARRAY[{own}] OPERATOR(pg_catalog.=) ARRAY[{relation}.c{number}]"),

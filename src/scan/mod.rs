@@ -11,6 +11,7 @@ mod hashes;
 mod lookup;
 mod queries;
 mod rows;
+mod shaped;
 mod sweep;
 mod violations;
 mod walk;

@@ -111,10 +111,13 @@ impl Scanner<'_> {
         what: &str,
         result: &[Type],
         tail: &str,
-        sink: impl FnMut(&mut [Value]) -> Result<()>,
+        mut sink: impl FnMut(&mut [Value]) -> Result<()>,
     ) -> Result<()> {
         let rule = writer.rule;
         self.require_all_rows(rule)?;
+        if self.select_by_shape(writer, what, result, tail, &mut sink)? {
+            return Ok(());
+        }
         let suspects = self.missing_keys(rule)?;
 
         let _settings = self.settings(rule);

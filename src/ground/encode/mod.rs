@@ -166,6 +166,7 @@ impl<'s> Ground<'s> {
             Source::Group(number) => self.group(number).violations(),
             Source::Pair(number) => self.pairs[number as usize].violations,
             Source::Bundle(number) => self.bundles[number as usize].len() as u64,
+            Source::Instance(number) => self.grounder.groups().weight(number),
             _ => 1,
         }
     }

@@ -21,7 +21,8 @@ impl<'s> Frontier<'s> {
         for (id, rule) in self.set.written() {
             for seed in rule.positives() {
                 let is_own = |&row: &RowId| store.rows.table_index(row) == rule.literals[seed].table;
-                let own: Vec<RowId> = rows.iter().copied().filter(is_own).collect();
+                let mut own: Vec<RowId> = rows.iter().copied().filter(is_own).collect();
+                within_rule(&rule.name, || self.sample_crowded_keys(store, id, seed, &mut own))?;
                 within_rule(&rule.name, || self.join_and_record(store, id, seed, &own, Partners::All))?;
             }
         }
@@ -75,7 +76,10 @@ impl<'s> Frontier<'s> {
         let literal = &rule.literals[seed];
         let table = self.set.table(literal);
 
-        self.sample_crowded_keys(store, id, seed, &mut ghosts)?;
+        // Without validation, a key may have old violations that are to be left alone.
+        if self.set.stored.enforcement.validate {
+            self.sample_crowded_keys(store, id, seed, &mut ghosts)?;
+        }
 
         // A ghost's place is not known.
         let reads_place = literal.relevant.iter().any(|&column| column >= table.live().len());

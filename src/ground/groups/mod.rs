@@ -4,15 +4,18 @@
 //! way does not fit is left to the frontier, pair by pair.
 //!
 //! - [`removal`]: the head takes a row out of its group, as in `a.id < b.id => DELETE b`.
+//! - [`star`]: the same with a filter on one side, as in `a.id < b.id AND NOT b.locked => DELETE b`.
 //! - [`system`]: the head copies a value, as in `a.city <> b.city => UPDATE b SET city = a.city`.
 
 mod limit;
 mod removal;
 mod sheet;
+mod star;
 mod system;
 mod written;
 
 use aic_language::Op;
+use rustc_hash::FxHashMap;
 
 pub use limit::name_largest_group;
 pub use removal::Group;
@@ -27,6 +30,7 @@ use crate::ir::shape::{self, FIRST};
 use crate::ir::{Set, within_rule};
 use crate::plan;
 use crate::scan::groups::Scope;
+use star::Star;
 use system::System;
 
 /// All that is grounded by group.
@@ -35,6 +39,9 @@ pub struct Groups<'s> {
     pub aim: Aim,
     pub removals: Vec<Group>,
     pub systems: Vec<System<'s>>,
+    stars: Vec<Star>,
+    /// The instances that stand for another number of violations than one.
+    weights: FxHashMap<u32, u64>,
     /// Whether all violations are known, or those of written rows were looked up by key.
     is_started: bool,
     /// Whether some instances only stand for the keys of many written rows.
@@ -52,10 +59,16 @@ impl Groups<'_> {
         self.removals.is_empty() && self.examples().next().is_none()
     }
 
-    /// How many violations they stand for.
-    pub fn violation_count(&self) -> u64 {
+    /// How many violations an instance stands for, if it is one.
+    pub fn weight(&self, instance: u32) -> u64 {
+        self.weights.get(&instance).copied().unwrap_or(1)
+    }
+
+    /// How many violations they stand for, together with so many instances.
+    pub fn violation_count(&self, instances: usize) -> u64 {
+        let of_instances = (instances - self.weights.len()) as u64 + self.weights.values().sum::<u64>();
         let of_systems = self.systems.iter().flat_map(System::violations).map(|pair| pair.violations);
-        self.removals.iter().map(Group::violations).chain(of_systems).sum()
+        of_instances + self.removals.iter().map(Group::violations).chain(of_systems).sum::<u64>()
     }
 
     /// One violation of each rule of a system that has any.
@@ -100,15 +113,17 @@ impl<'s> Frontier<'s> {
     /// Finds the violations of a rule by group. False if it has to be done pair by pair.
     pub(super) fn find_by_group(&mut self, store: &mut Store<'s>, id: RuleId) -> Result<bool> {
         store.budget.work_on(id);
-        Ok(self.groups.has(id) || self.find_removals(store, id, Scope::Disputed)?)
+        Ok(self.groups.has(id) || self.find_removals(store, id, Scope::Disputed)? || self.find_stars(store, id)?)
     }
 
     /// Brings the groups up to date with the changes in reach. False if that adds nothing to follow.
     pub(super) fn settle_groups(&mut self, store: &mut Store<'s>) -> Result<bool> {
+        let known = self.instances.len();
         self.loosen_removals(store)?;
+        self.loosen_stars(store)?;
 
         let Self { groups: Groups { systems, aim, .. }, instances, .. } = self;
-        let mut has_grown = false;
+        let mut has_grown = instances.len() > known;
         for system in systems {
             has_grown |= within_rule(system.name(), || system.propose(store, aim, instances))?;
         }

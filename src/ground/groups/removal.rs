@@ -12,7 +12,7 @@ use crate::ground::store::Store;
 use crate::ground::{Cells, Reach};
 use crate::ids::{ChangeId, LiteralId, RowId, RuleId};
 use crate::ir::shape::{FIRST, Nulls, SECOND, SelfJoin};
-use crate::ir::{Action, Rule, within_rule};
+use crate::ir::{Action, Literal, Rule, Set, within_rule};
 use crate::plan;
 use crate::scan::groups::{Member, Scope, all_hold, evaluate};
 
@@ -70,15 +70,15 @@ impl Group {
     }
 }
 
-fn parts<'a, T>(items: &'a [T], ends: &'a [u32]) -> impl Iterator<Item = &'a [T]> + Clone {
+pub(super) fn parts<'a, T>(items: &'a [T], ends: &'a [u32]) -> impl Iterator<Item = &'a [T]> + Clone {
     [0].iter().chain(ends).zip(ends).map(|(&start, &end)| &items[start as usize..end as usize])
 }
 
 /// The rows of one key, as [`crate::scan::groups::Members`] has them.
-struct Key {
-    sorted: Vec<RowId>,
-    ends: Vec<u32>,
-    irregular: Vec<RowId>,
+pub(super) struct Key {
+    pub sorted: Vec<RowId>,
+    pub ends: Vec<u32>,
+    pub irregular: Vec<RowId>,
 }
 
 /// A rule whose head can take rows out of their groups.
@@ -102,22 +102,38 @@ impl<'s> Frontier<'s> {
         let only_deletes = rule.actions.iter().all(|action| action.op == Op::Delete);
         let has_one_way = only_deletes || !self.follows_unoffered(rule.literals[FIRST].table, Op::Delete);
 
-        // An update that only a satisfied instance proposes is looked for from the rows of instances.
-        let own = &rule.literals[FIRST];
-        let is_latent = |other: &Rule| {
-            let is_read =
-                |action: &Action| action.values.iter().any(|assigned| own.relevant.contains(&assigned.column));
-            let updates =
-                |action: &Action| action.op == Op::Update && other.literals[action.literal].table == own.table;
-            other.negatives().next().is_some() && other.actions.iter().any(|action| updates(action) && is_read(action))
-        };
-        if self.reach() >= Reach::Founded && store.set.rules.iter().any(is_latent) {
-            return None;
-        }
-
         let fits_head = on(FIRST) <= 1 && on(SECOND) <= 1 && (shape.earlier.is_none() || on(FIRST) == on(SECOND));
         let fits = fits_head && has_one_way && shape.keyed.is_symmetric && !rule.revision;
-        (fits && rule.actions.iter().all(reads_own_row)).then_some(Removing { id, rule, shape })
+        (fits && rule.actions.iter().all(reads_own_row) && !self.has_latent_updates(store.set, rule))
+            .then_some(Removing { id, rule, shape })
+    }
+
+    /// Whether satisfied instances may propose updates that a self-join reads. Those are only looked for from the
+    /// rows of instances.
+    pub(super) fn has_latent_updates(&self, set: &Set, rule: &Rule) -> bool {
+        let is_read = |other: &Rule, action: &Action| {
+            let reads = |own: &Literal| action.values.iter().any(|assigned| own.relevant.contains(&assigned.column));
+            let is_own_table = other.literals[action.literal].table == rule.literals[FIRST].table;
+            action.op == Op::Update && is_own_table && rule.literals.iter().any(reads)
+        };
+        let is_latent =
+            |other: &Rule| other.negatives().next().is_some() && other.actions.iter().any(|own| is_read(other, own));
+        self.reach() >= Reach::Founded && set.rules.iter().any(is_latent)
+    }
+
+    /// Brings the rows of some keys into the store. Heads may need subtransactions, which must wait until the query's
+    /// parallel workers are done.
+    pub(super) fn keys(&mut self, store: &mut Store, rule: &Rule, shape: &SelfJoin, scope: Scope) -> Result<Vec<Key>> {
+        let mut keys = Vec::new();
+        self.scanner().each_group(rule, shape, scope, |members| {
+            let mut intern =
+                |mut own: Member| store.rows.intern(rule.literals[FIRST].table, own.place, &mut own.values);
+            let sorted = members.sorted.into_iter().map(&mut intern).collect();
+            let irregular = members.irregular.into_iter().map(intern).collect();
+            keys.push(Key { sorted, ends: members.ends, irregular });
+            Ok(())
+        })?;
+        Ok(keys)
     }
 
     /// Whether a rule's violations can be found by [`Self::find_removals`].
@@ -130,21 +146,8 @@ impl<'s> Frontier<'s> {
         let Some(removing) = self.removing(store, id) else { return Ok(false) };
         let table = removing.rule.literals[FIRST].table;
 
-        // Heads may need subtransactions, which must wait until the query's parallel workers are done.
-        let mut keys = Vec::new();
-        self.scanner().each_group(removing.rule, removing.shape, scope, |members| {
-            let mut intern = |mut own: Member| store.rows.intern(table, own.place, &mut own.values);
-            let sorted = members.sorted.into_iter().map(&mut intern).collect();
-            keys.push(Key {
-                sorted,
-                ends: members.ends,
-                irregular: members.irregular.into_iter().map(intern).collect(),
-            });
-            Ok(())
-        })?;
-
         let follows_all = self.follows_unoffered(table, Op::Delete);
-        for mut key in keys {
+        for mut key in self.keys(store, removing.rule, removing.shape, scope)? {
             let mut loose = std::mem::take(&mut key.irregular);
             let mut removals = Vec::with_capacity(key.sorted.len());
             let mut ends = Vec::with_capacity(key.ends.len());

@@ -6,6 +6,7 @@
 use std::cmp::Ordering;
 
 use aic_engine::sheet::{self, NULL, Order, Row, SOURCE, Sheet, TARGET};
+use aic_language::Op;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -14,6 +15,7 @@ use crate::ground::store::{Cells, Store};
 use crate::ids::{LiteralId, RowId};
 use crate::ir::shape::{Dependency, FIRST, Key, Nulls};
 use crate::ir::{Set, Table};
+use crate::pg::expr::Expr;
 use crate::pg::runtime::{Method, Runtime};
 use crate::pg::{Place, Type, Value};
 use crate::scan::groups::{KeyValues, all_hold, evaluate};
@@ -294,6 +296,12 @@ impl<'s> Loaded<'s> {
         &self.values(row)[self.table.position[column]]
     }
 
+    /// What the updates of each dependency cost, unless that is 1.
+    pub fn costs(&self) -> impl Iterator<Item = Option<&'s Expr>> {
+        let cells = |own: &Dependency| Vec::from_iter(own.columns.iter().map(|&column| (column, Value::Null)));
+        self.dependencies.iter().map(move |own| self.table.cost(Op::Update, &cells(own)))
+    }
+
     /// Where each row is stored.
     pub fn places(&self) -> &[Place] {
         &self.places
@@ -391,6 +399,11 @@ impl Order for Ranking<'_, '_> {
         let by_column =
             |(at, &own): (usize, &usize)| loaded.table.columns[own].compare(runtime, value(a, at), value(b, at));
         loaded.copied(column).iter().enumerate().map(by_column).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    }
+
+    fn has_one_cost(&self) -> bool {
+        let costs = Vec::from_iter(self.0.costs().map(|cost| cost.map(std::ptr::from_ref)));
+        costs.iter().all(|&cost| cost == costs[0])
     }
 
     fn ranks_by_row(&self, column: usize) -> bool {

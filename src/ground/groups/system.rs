@@ -2,7 +2,8 @@
 //!
 //! Its updates are proposed like any other, so the frontier follows them into the other rules. Where
 //! only one repair is of interest, a vote leaves out the updates of all others. That stands only as
-//! long as no other rule has a say in these rows. Once one has, the rest is proposed after all.
+//! long as no other rule has a say in these rows. Once one has, the rest is proposed for those
+//! rows after all.
 
 use aic_engine::sheet::{self, Offered, Reach, Row, Step, Update, Vote};
 use aic_engine::{Atom, Lit, Program};
@@ -52,8 +53,7 @@ impl Pair {
 /// What a system has proposed.
 #[derive(Default)]
 struct Proposed {
-    steps: Vec<Step>,
-    is_proved: bool,
+    vote: Vote,
     /// The updates of the steps.
     decided: FxHashMap<(Row, usize), ChangeId>,
     reach: Option<Reach>,
@@ -88,11 +88,11 @@ impl<'s> System<'s> {
     }
 
     pub(super) fn is_pruned(&self) -> bool {
-        self.proposed.as_ref().is_some_and(|proposed| !proposed.steps.is_empty())
+        self.proposed.as_ref().is_some_and(|proposed| !proposed.vote.steps.is_empty())
     }
 
     pub(super) fn is_proved(&self) -> bool {
-        self.proposed.as_ref().is_none_or(|proposed| proposed.is_proved)
+        self.proposed.as_ref().is_none_or(|proposed| proposed.vote.optimal)
     }
 
     /// Reads all violations. False if the rows turn out not to fit a sheet.
@@ -127,34 +127,42 @@ impl<'s> System<'s> {
 
     /// Proposes the updates that are due. False if there are none.
     pub(super) fn propose(&mut self, store: &mut Store, aim: &Aim, instances: &Instances) -> Result<bool> {
-        let is_due = self.proposed.is_none() || (self.is_pruned() && self.is_entangled(store, instances)?);
-        if self.violations.is_empty() || !is_due {
-            return Ok(false);
-        }
-        store.budget.work_on(self.violations[0].rule);
+        let Some(first) = self.violations.first() else { return Ok(false) };
+        let (sheet, limits) = (&self.loaded.sheet, store.budget.limits());
+        let order = Ranking(&self.loaded, &store.runtime);
 
-        let may_prune = self.proposed.is_none() && !self.is_read_by_others(store.set);
-        let mut vote = self.vote(store, if may_prune { aim } else { &Aim::All })?;
-        let mut proposed = Proposed { is_proved: vote.optimal, ..Proposed::default() };
-        if !self.propose_steps(store, vote.steps, &mut proposed)? {
+        let mut vote = match &self.proposed {
+            None => self.vote(store, aim)?,
+            Some(proposed) if proposed.vote.steps.is_empty() => return Ok(false),
+            Some(proposed) => {
+                let vote = sheet.reopen(&proposed.vote, &self.entangled(store, instances)?, &order, limits)?;
+                if vote.steps.len() == proposed.vote.steps.len() {
+                    return Ok(false);
+                }
+                vote
+            }
+        };
+        store.budget.work_on(first.rule);
+
+        let mut proposed = Proposed::default();
+        if !self.propose_steps(store, &vote.steps, &mut proposed)? {
             vote = self.vote(store, &Aim::All)?;
-            proposed.is_proved = true;
         }
         self.propose_reach(store, &vote.open, &mut proposed)?;
-        self.proposed = Some(proposed);
+        self.proposed = Some(Proposed { vote, ..proposed });
         Ok(true)
     }
 
     fn vote(&self, store: &Store, aim: &Aim) -> Result<Vote> {
-        let sheet = &self.loaded.sheet;
+        let (sheet, limits) = (&self.loaded.sheet, store.budget.limits());
         let order = Ranking(&self.loaded, &store.runtime);
-        let has_even_costs =
-            self.loaded.table.costs.iter().all(|cost| cost.op != Op::Update || cost.value.inputs.is_empty());
+        let has_even_costs = self.loaded.costs().all(|cost| cost.is_none_or(|cost| cost.inputs.is_empty()));
         Ok(match aim {
-            Aim::First if has_even_costs => sheet.vote(&order, store.budget.limits())?,
-            Aim::Few if has_even_costs => sheet.vote_if_large(&order, store.budget.limits())?,
-            Aim::Given(updates) => sheet.confirm(&self.numbered(store, updates)?, &order, store.budget.limits())?,
-            Aim::First | Aim::Few | Aim::All => sheet.abstain(&order, store.budget.limits()),
+            _ if self.leads_to_other_changes(store.set) => sheet.abstain(&order, limits),
+            Aim::First if has_even_costs => sheet.vote(&order, limits)?,
+            Aim::Few if has_even_costs => sheet.vote_if_large(&order, limits)?,
+            Aim::Given(updates) => sheet.confirm(&self.numbered(store, updates)?, &order, limits)?,
+            Aim::First | Aim::Few | Aim::All => sheet.abstain(&order, limits),
         })
     }
 
@@ -182,31 +190,36 @@ impl<'s> System<'s> {
             && dependencies.iter().flat_map(|own| &own.columns).any(|column| literal.relevant.contains(column))
     }
 
-    fn is_read_by_others(&self, set: &Set) -> bool {
-        set.written().any(|(id, rule)| !self.has(id) && rule.literals.iter().any(|literal| self.is_read_by(literal)))
+    /// Whether an update can set off another rule's head, or matters to a query.
+    fn leads_to_other_changes(&self, set: &Set) -> bool {
+        let mut others =
+            set.all_rules().filter(|(id, rule)| !self.has(*id) && (!rule.actions.is_empty() || !rule.is_plain()));
+        others.any(|(_, rule)| rule.literals.iter().any(|literal| self.is_read_by(literal)))
     }
 
-    /// Whether one of the rows may be deleted, or a constraint has an instance that the updates matter to.
-    fn is_entangled(&self, store: &Store, instances: &Instances) -> Result<bool> {
-        let reads = |(id, rule): (RuleId, &crate::ir::Rule)| {
-            !self.has(id) && rule.literals.iter().any(|own| self.is_read_by(own))
-        };
-        let readers: Vec<bool> = store.set.all_rules().map(reads).collect();
-        if instances.iter().any(|instance| readers[instance.rule]) {
-            return Ok(true);
-        }
-
-        let mut doomed = FxHashSet::default();
-        for change in store.changes.ids().map(|id| &store.changes[id]) {
+    /// The rows that may be deleted, or whose updates matter to an instance of another rule.
+    fn entangled(&self, store: &Store, instances: &Instances) -> Result<Vec<Row>> {
+        let all = 0..self.loaded.places().len() as Row;
+        let mut places = FxHashSet::default();
+        for Instance { rule: id, binding, .. } in instances.iter().filter(|instance| !self.has(instance.rule)) {
             store.budget.tick()?;
-            if change.op == Op::Delete
-                && change.followed
-                && std::ptr::eq(store.rows.table(change.row), self.loaded.table)
-            {
-                doomed.extend(store.rows.place(change.row));
+            let rule = &store.set.rules[id];
+            for literal in rule.ids().filter(|&literal| self.is_read_by(&rule.literals[literal])) {
+                // Any row may be updated to be the one that is missing.
+                if rule.literals[literal].is_negated() {
+                    return Ok(all.collect());
+                }
+                places.extend(store.rows.place(binding[literal]));
             }
         }
-        Ok(!doomed.is_empty() && self.loaded.places().iter().any(|place| doomed.contains(place)))
+
+        for change in
+            store.changes.ids().map(|id| &store.changes[id]).filter(|own| own.op == Op::Delete && own.followed)
+        {
+            store.budget.tick()?;
+            places.extend(store.rows.place(change.row));
+        }
+        Ok(all.filter(|&row| !places.is_empty() && places.contains(&self.loaded.places()[row as usize])).collect())
     }
 
     fn intern(&self, store: &mut Store, row: Row, proposed: &mut Proposed) -> RowId {
@@ -214,9 +227,9 @@ impl<'s> System<'s> {
     }
 
     /// Proposes the updates that a vote has decided on. False if one of them could not be stored.
-    fn propose_steps(&self, store: &mut Store, steps: Vec<Step>, proposed: &mut Proposed) -> Result<bool> {
+    fn propose_steps(&self, store: &mut Store, steps: &[Step], proposed: &mut Proposed) -> Result<bool> {
         let spellings = self.loaded.spellings();
-        for &Step { update: Update { row, column, value }, dependency, source } in &steps {
+        for &Step { update: Update { row, column, value }, dependency, source } in steps {
             store.budget.tick()?;
             self.intern(store, source, proposed);
             let stored = self.intern(store, row, proposed);
@@ -226,7 +239,6 @@ impl<'s> System<'s> {
             store.changes.offer(change, (self.loaded.dependencies[dependency].id, 0), cells);
             proposed.decided.insert((row, column), change);
         }
-        proposed.steps = steps;
         Ok(true)
     }
 
@@ -270,7 +282,7 @@ impl<'s> System<'s> {
         let Some(proposed) = &self.proposed else { return Ok(()) };
         store.budget.work_on(self.violations[0].rule);
 
-        for &Step { update, dependency, source } in &proposed.steps {
+        for &Step { update, dependency, source } in &proposed.vote.steps {
             store.budget.tick()?;
             let sheet::Dependency { keys, value, .. } = &self.loaded.sheet.dependencies[dependency];
             let read = keys.iter().flat_map(|&key| [(source, key), (update.row, key)]).chain([(source, *value)]);

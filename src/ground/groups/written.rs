@@ -57,6 +57,7 @@ fn by_key(
 
 impl<'s> Frontier<'s> {
     /// Takes the written rows of crowded keys from `ghosts`, and records one violation of each such key.
+    /// Its other violations will count too, whichever rows they have.
     pub(in crate::ground) fn sample_crowded_keys(
         &mut self,
         store: &mut Store<'s>,
@@ -64,9 +65,8 @@ impl<'s> Frontier<'s> {
         seed: LiteralId,
         ghosts: &mut Vec<RowId>,
     ) -> Result<()> {
-        // Without validation, a key may have old violations that are to be left alone.
         let rule = &store.set.rules[id];
-        if ghosts.len() < MANY_WRITTEN || !store.set.stored.enforcement.validate {
+        if ghosts.len() < MANY_WRITTEN {
             return Ok(());
         }
         let Some(shape) = plan::self_join(store.set, rule) else { return Ok(()) };
@@ -103,6 +103,12 @@ impl<'s> Frontier<'s> {
         samples.chunks_exact(2).try_for_each(|pair| self.pair_up(store, id, &pair[..1], &pair[1..]))
     }
 
+    /// Notes that groups count the violations which the instances of some rules have so far.
+    fn supersede(&mut self, is_grouped: impl Fn(RuleId) -> bool) {
+        let numbers = self.instances.iter().zip(0..).filter(|own| is_grouped(own.0.rule));
+        self.groups.weights.extend(numbers.map(|own| (own.1, 0)));
+    }
+
     /// Reads the groups around the violations of the written rows, unless all violations are known.
     pub(in crate::ground) fn start_groups(&mut self, store: &mut Store<'s>) -> Result<()> {
         if std::mem::replace(&mut self.groups.is_started, true) || self.instances.len() == 0 {
@@ -119,7 +125,10 @@ impl<'s> Frontier<'s> {
 
             // More violations than the written rows have are old ones, which a repair may leave.
             match within_rule(system.name(), || system.read_around(store, self.scanner(), &rows))? {
-                Some(found) if found == known || self.groups.has_samples => self.groups.systems.push(system),
+                Some(found) if found == known || self.groups.has_samples => {
+                    self.supersede(|rule| system.has(rule));
+                    self.groups.systems.push(system);
+                }
                 _ => {}
             }
         }
@@ -130,7 +139,8 @@ impl<'s> Frontier<'s> {
             let Some(shape) = plan::self_join(store.set, rule) else { continue };
             let rows = Vec::from_iter(self.instances.iter().filter(|own| own.rule == id).map(|own| own.binding[FIRST]));
             let keys = Vec::from_iter(by_key(store, rule, shape, FIRST, &rows)?.into_iter().map(|key| key.0));
-            if !keys.is_empty() {
+            if !keys.is_empty() && self.is_removing(store, id) {
+                self.supersede(|rule| rule == id);
                 within_rule(&rule.name, || self.find_removals(store, id, Scope::Only(&keys)))?;
             }
         }

@@ -140,7 +140,7 @@ impl Formula {
     }
 }
 
-/// The expression of the first row, if a condition says that both rows agree on it, and whether NULL does too.
+/// The expression, if a condition says that both rows agree on it, and whether NULL does too.
 pub fn equated(logic: &Logic) -> Option<(Expr, bool)> {
     let mut terms = Terms::default();
     let formula = terms.read_one(logic)?;

@@ -5,10 +5,12 @@
 
 mod dependency;
 mod formula;
+mod lack;
 mod overlap;
 
 pub use dependency::{Dependency, systems};
 pub use formula::{Nulls, Term};
+pub use lack::Lack;
 pub use overlap::{Overlap, Span};
 
 use super::{Condition, Item, Operation, Origin, Rule, Set, Table};
@@ -31,7 +33,7 @@ pub enum Shape {
     Other(Keyed),
 }
 
-/// An expression on which the two rows agree. It reads [`FIRST`].
+/// An expression on which the two rows agree. It reads either literal.
 pub struct Key {
     pub expr: Expr,
     pub equality: Method,

@@ -1,4 +1,4 @@
-//! The first repair of a sheet in which all updates cost the same.
+//! The first repair of a sheet in which all updates of a column cost the same.
 //!
 //! Some cells are equal in every weak repair, so in each such class all but the holders of one value
 //! must change. If giving each class its most common value is a justified repair, then it is the
@@ -21,13 +21,16 @@ const STEPS_PER_RULE_IN_ALL: u64 = 200;
 /// By how much a rule is harder to search where dependencies form a circle.
 const CIRCLE_FACTOR: u64 = 50;
 
-/// The order that settles ties.
+/// The order of repairs.
 pub trait Order {
     /// The order of two rows, which must not depend on their numbers.
     fn rows(&self, a: Row, b: Row) -> Ordering;
 
     /// The order of two values of a column.
     fn values(&self, column: usize, a: u32, b: u32) -> Ordering;
+
+    /// Whether the updates of all columns cost the same.
+    fn has_one_cost(&self) -> bool;
 
     /// Whether the updates of a column are ranked by row and then by value.
     fn ranks_by_row(&self, column: usize) -> bool;
@@ -45,7 +48,7 @@ pub struct Step {
 }
 
 /// What a vote has decided.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Vote {
     /// The repair of all rows but the open ones. Causes come before their effects.
     pub steps: Vec<Step>,
@@ -56,7 +59,8 @@ pub struct Vote {
 }
 
 impl Sheet {
-    /// Decides as much of the first repair as it can, in about linear time. No row may be deletable.
+    /// Decides as much of the first repair as it can, in about linear time. Its decisions hold for the
+    /// independent parts in which no other rule has a say.
     pub fn vote(&self, order: &dyn Order, limits: Limits) -> Result<Vote> {
         let meter = Meter::new(limits);
         let _charge = meter.reserve(self.rows() * (32 + 10 * self.columns.len()))?;
@@ -74,7 +78,7 @@ impl Sheet {
         undecided.extend(flawed);
         let mut vote = Vote { steps, optimal: true, open: Vec::new() };
         let parts = self.take_back(&undecided, &mut vote, order, &meter);
-        self.decide(parts, &mut vote, &meter)?;
+        self.decide(parts, &mut vote, order, &meter)?;
         Ok(vote)
     }
 
@@ -121,6 +125,19 @@ impl Sheet {
         undecided.extend(flawed);
         let mut vote = Vote { steps, optimal: true, open: Vec::new() };
         vote.open = self.take_back(&undecided, &mut vote, order, &meter).concat();
+        Ok(vote)
+    }
+
+    /// A vote without its decisions on the independent parts that have one of `rows`.
+    pub fn reopen(&self, vote: &Vote, rows: &[Row], order: &dyn Order, limits: Limits) -> Result<Vote> {
+        let meter = Meter::new(limits);
+        let _charge = meter.reserve(24 * self.rows())?;
+        let mut vote = vote.clone();
+        if !rows.is_empty() {
+            let undecided = [rows, &vote.open].concat();
+            vote.open = self.take_back(&undecided, &mut vote, order, &meter).concat();
+            vote.optimal |= vote.steps.is_empty();
+        }
         Ok(vote)
     }
 
@@ -209,14 +226,15 @@ impl Sheet {
     }
 
     /// Leaves the small parts open, and repairs the others greedily.
-    fn decide(&self, parts: Vec<Vec<Row>>, vote: &mut Vote, meter: &Meter) -> Result<()> {
+    fn decide(&self, parts: Vec<Vec<Row>>, vote: &mut Vote, order: &dyn Order, meter: &Meter) -> Result<()> {
+        let has_one_cost = order.has_one_cost();
         let mut for_proofs = Allowance::new(self, meter.steps, meter);
         let mut for_ties = Allowance::new(self, meter.steps, meter);
         for_ties.in_all = for_ties.each;
 
         for rows in parts {
             let repair = self.repair_greedily(&rows, meter)?;
-            let proof = repair.as_ref().map_or(Proof::None, |repair| repair.1);
+            let proof = repair.as_ref().filter(|_| has_one_cost).map_or(Proof::None, |repair| repair.1);
             let allowance = if proof == Proof::Outvoted { &mut for_ties } else { &mut for_proofs };
             match repair {
                 Some((steps, _)) if !allowance.admits(&rows) => {

@@ -25,6 +25,10 @@ impl Order for ByNumber {
         a.cmp(&b)
     }
 
+    fn has_one_cost(&self) -> bool {
+        true
+    }
+
     fn ranks_by_row(&self, _: usize) -> bool {
         true
     }
