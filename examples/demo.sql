@@ -1,21 +1,26 @@
--- What `make demo` shows: the shop's violations, their repairs, and one of them applied.
+-- What `make demo` shows: from a bookshop that nobody knows to a clean one that stays so.
 
-\o /dev/null
-\ir shop.sql
-\o
+\ir bookshop.sql
+CREATE EXTENSION IF NOT EXISTS pg_aic;
 \pset footer off
 \set ECHO queries
 
-\echo '-- The rules of examples/shop.sql are broken in three places.'
-SELECT * FROM aic_audit('orders_constraints');
+\echo '-- 1. Suggest: which rules does the data nearly keep?'
+SELECT kind, "table", columns, other, violations, confidence FROM aic_suggest();
+SELECT aic_define('shop', string_agg(rule, E'\n')) AS rules FROM aic_suggest();
 
-\echo '-- There are two ways to repair that: add the missing customer, or drop the order and its lines.'
-SELECT r.number AS repair, r.document -> 'cost' AS cost, a.op, a."table", a."row", a.rule
-FROM aic_repairs('orders_constraints') WITH ORDINALITY r(document, number),
-     aic_actions(r.document) a;
+\echo '-- 2. Report: what is wrong, and what would the repair change? (The format html makes a page.)'
+SELECT aic_report('shop', samples => 2) \g (format=unaligned tuples_only)
 
-\echo '-- Apply the cheapest.'
-SELECT * FROM aic_apply_best('orders_constraints');
+\echo
+\echo '-- 3. Repair, while other writers go on.'
+CALL aic_apply_batches('shop');
 
+\echo
+\echo '-- 4. Enforce: a book is deleted, and the commit removes its lines and mends the totals.'
+SELECT aic_enforce('shop', 'repair') \g /dev/null
+DELETE FROM books WHERE id = 7;
+
+\echo
 \echo '-- No violation is left.'
-SELECT * FROM aic_audit('orders_constraints');
+SELECT * FROM aic_audit('shop');

@@ -414,3 +414,82 @@ def test_progress_and_bad_arguments(db: Connection) -> None:
     db.execute("CREATE TABLE codes AS SELECT generate_series(1, 20000) AS id")
     db.execute("SET aic.progress_interval = '1ms'; SELECT aic_suggest()")
     assert "pg_aic is trying keys of several columns: 1 of 1" in db.notices
+
+
+def test_arrays_of_keys(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE tags (id int PRIMARY KEY);
+        CREATE TABLE notes (id int PRIMARY KEY, tag_ids int[], scores int[]);
+        INSERT INTO tags SELECT generate_series(1, 30);
+        INSERT INTO notes SELECT i, ARRAY[pick(i, 1, 30), pick(i, 2, 30)], ARRAY[pick(i, 3, 30)]
+            FROM generate_series(1, 100) i;
+        UPDATE notes SET tag_ids = '{77, 3, 88, 1}' WHERE id = 1;
+        UPDATE notes SET tag_ids = '{NULL}' WHERE id = 2""")
+
+    assert found(db, "reference") == {"notes(tag_ids) -> tags": 2}
+    assert repair(db) == (0, 0, 1)
+    assert db.value("SELECT tag_ids FROM notes WHERE id = 1") == [3, 1]
+
+
+def test_counts_and_sums(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE carts (id int PRIMARY KEY, size int, live int, due numeric(8, 2), stars int);
+        CREATE TABLE items (
+            id int PRIMARY KEY, cart_id int, amount int, price numeric(8, 3), deleted bool);
+        INSERT INTO items SELECT i, pick(i, 1, 60), pick(i, 2, 4), pick(i, 3, 9000) / 1000.0,
+            i % 5 = 0 FROM generate_series(1, 300) i;
+        INSERT INTO carts
+        SELECT i, count(t), count(t) FILTER (WHERE NOT deleted), sum(amount * price), pick(i, 4, 6)
+        FROM generate_series(1, 80) i LEFT JOIN items t ON cart_id = i GROUP BY i;
+        UPDATE carts SET size = size + 1 WHERE id IN (1, 80);
+        UPDATE carts SET due = NULL WHERE id = 2""")
+
+    assert found(db, "counter") == {
+        "carts(size) -> items": 2,
+        "carts(live) -> items": 0,
+        "carts(due) -> items": 1,
+    }
+    assert repair(db) == (0, 0, 3)
+
+
+@pytest.mark.parametrize("nullable", [True, False])
+@pytest.mark.parametrize("key", [None, "NOT VALID", "ON DELETE CASCADE NOT VALID"])
+def test_children_follow_a_merge_even_where_losing_them_is_cheaper(
+    db: Connection, nullable: bool, key: str | None
+) -> None:
+    db.execute(f"""
+        CREATE TABLE users (id int PRIMARY KEY, email text, login text, orders_count int);
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int {"" if nullable else "NOT NULL"});
+        INSERT INTO users SELECT i, greatest(i, 3) || '@example.com', 'u' || least(i, 99), 1
+            FROM generate_series(1, 100) i;
+        INSERT INTO orders SELECT i, i FROM generate_series(1, 100) i;
+        DELETE FROM users WHERE id = 50""")
+    if key:
+        db.execute(f"ALTER TABLE orders ADD FOREIGN KEY (user_id) REFERENCES users {key}")
+
+    assert found(db, "unique").items() >= {("users(email)", 3), ("users(login)", 1)}
+    repair(db)
+
+    assert db.column("SELECT user_id FROM orders WHERE id IN (2, 3, 100) ORDER BY id") == [1, 1, 99]
+    assert db.value("SELECT orders_count FROM users WHERE id = 1") == 3
+    assert db.value("SELECT count(user_id) FROM orders") == 99
+
+
+def test_entangled_dependencies_are_repaired_together(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE sales AS
+        SELECT i AS id, 's' || i % 20 AS shop, 'n' || i % 20 AS name, 'a' || i % 5 AS area
+        FROM generate_series(1, 400) i;
+        CREATE TEMP TABLE right_sales AS TABLE sales;
+        UPDATE sales SET shop = 'typo' WHERE id = 1;
+        UPDATE sales SET name = 'typo' WHERE id = 2;
+        UPDATE sales SET area = 'typo' WHERE id IN (2, 3)""")
+
+    assert found(db, "dependency") == {
+        "sales(shop, name)": 1,
+        "sales(name, shop)": 1,
+        "sales(shop, area)": 2,
+        "sales(name, area)": 1,
+    }
+    assert repair(db) == (0, 0, 4)
+    assert db.rows("TABLE sales EXCEPT TABLE right_sales") == []

@@ -6,8 +6,9 @@ use aic_language::quote_name;
 
 use super::link::{self, Link};
 use super::schema::{Check, Column, Index, Table};
+use super::unique::{self, Merge};
 use super::wording::{self, number};
-use super::{Kind, Suggestion, figures, unique};
+use super::{Kind, Suggestion, figures, following};
 use crate::bind;
 use crate::error::Result;
 
@@ -19,7 +20,7 @@ pub fn has_any(table: &Table) -> bool {
 }
 
 /// Suggests a rule for each of them.
-pub fn suggest(table: &Table, tables: &[Table], links: &[Link]) -> Result<Vec<Suggestion>> {
+pub fn suggest(table: &Table, tables: &[Table], links: &[Link], merges: &[Merge]) -> Result<Vec<Suggestion>> {
     let mut suggestions = Vec::new();
 
     for (place, link) in link::declared(table, tables) {
@@ -31,7 +32,7 @@ pub fn suggest(table: &Table, tables: &[Table], links: &[Link]) -> Result<Vec<Su
         let counts = link.count()?;
         let head = if key.cascades { "DELETE c".into() } else { link.head(tables) };
         let evidence = format!("Foreign key {} is NOT VALID. {}", quote_name(&key.name), link.describe(counts));
-        let rule = format!("{}\n  => {head}", link.body(""));
+        let rule = following::rule(&link, &head, merges);
         let own = suggestion(table, &key.name, &key.numbers, counts[1], evidence, rule);
         suggestions.push(Suggestion { other: Some(link.parent.oid), ..own });
     }

@@ -28,8 +28,6 @@ const FEWEST_SAVED: f64 = 8.0;
 const TELLING_ERRORS: f64 = 8.0;
 const FEWEST_GROUPS: usize = 3;
 const MOST_OF_A_TABLE: usize = 100;
-/// Beyond this many pairs of rows in the groups, a rule compares each row with the majority instead.
-const MOST_PAIRS: i64 = 1_000_000;
 
 /// That one column of a table seems to determine another.
 #[derive(Clone, Copy)]
@@ -152,8 +150,7 @@ struct Figures {
     groups: i64,
     /// The rows that differ from the most common value of their group.
     errors: i64,
-    /// The ordered pairs of rows that share a group, and those of them that differ.
-    pairs: i64,
+    /// The ordered pairs of rows that share a group and differ.
     differing: i64,
 }
 
@@ -167,7 +164,7 @@ fn count(table: &Table, batch: &[Dependency]) -> Result<Vec<Figures>> {
     let each = batch.iter().enumerate().map(|(at, Dependency { column, dependent })| {
         format!(
             "SELECT {at}, sum(size)::int8, count(*), sum(size - majority)::int8,
-                    least(sum(size * size), 9e18)::int8, least(sum(size * size - alike), 9e18)::int8
+                    least(sum(size * size - alike), 9e18)::int8
              FROM (SELECT sum(n) AS size, max(n) AS majority, sum(n * n) AS alike
                    FROM (SELECT v{column} AS k, sum(n) AS n FROM combinations
                          WHERE v{column} IS NOT NULL AND v{dependent} IS NOT NULL GROUP BY v{column}, v{dependent}) cells
@@ -179,16 +176,23 @@ fn count(table: &Table, batch: &[Dependency]) -> Result<Vec<Figures>> {
 
     let mut all = Vec::new();
     Query::read(&sql).each(|row| {
-        let [rows, groups, errors, pairs, differing] = [1, 2, 3, 4, 5].map(|at| row[at].int().unwrap_or(0));
-        all.push(Figures { rows, groups, errors, pairs, differing });
+        let [rows, groups, errors, differing] = [1, 2, 3, 4].map(|at| row[at].int().unwrap_or(0));
+        all.push(Figures { rows, groups, errors, differing });
         Ok(())
     })?;
     Ok(all)
 }
 
+/// Whether the repair of one of a table's dependencies changes a column of another.
+pub fn are_entangled(all: &[Dependency]) -> bool {
+    let uses = |column: usize| all.iter().filter(|own| own.column == column || own.dependent == column).count();
+    all.iter().any(|own| uses(own.dependent) > 1)
+}
+
 /// A rule for a dependency, and its violations. The cheapest repair of either form sides with the majority.
-fn rule(table: &str, key: &str, value: &str, figures: &Figures) -> (String, i64) {
-    if figures.pairs <= MOST_PAIRS {
+fn rule(table: &str, key: &str, value: &str, figures: &Figures, is_entangled: bool) -> (String, i64) {
+    // Pairs offer each row every value of its group. Entangled rules multiply those offers, so they name the majority.
+    if !is_entangled {
         let body = format!("{table} a, {table}({key} = a.{key}) b WHERE a.{value} <> b.{value}");
         return (format!("{body}\n  => UPDATE b SET {value} = a.{value}"), figures.differing);
     }
@@ -201,7 +205,7 @@ fn rule(table: &str, key: &str, value: &str, figures: &Figures) -> (String, i64)
 }
 
 /// Counts a batch, and suggests those that hold in the whole table too.
-pub fn suggest(table: &Table, batch: &[Dependency]) -> Result<Vec<Suggestion>> {
+pub fn suggest(table: &Table, batch: &[Dependency], is_entangled: bool) -> Result<Vec<Suggestion>> {
     let mut suggestions = Vec::new();
 
     for (own, figures) in batch.iter().zip(count(table, batch)?) {
@@ -212,7 +216,7 @@ pub fn suggest(table: &Table, batch: &[Dependency]) -> Result<Vec<Suggestion>> {
         }
 
         let (key, value) = (&table.columns[own.column], &table.columns[own.dependent]);
-        let (rule, violations) = rule(&table.sql, &key.sql, &value.sql, &figures);
+        let (rule, violations) = rule(&table.sql, &key.sql, &value.sql, &figures, is_entangled);
         let evidence = format!(
             "{} rows of {} have the usual {} for their {}, in {} groups.",
             wording::part(rows - errors, rows),

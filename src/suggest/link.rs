@@ -4,9 +4,9 @@
 
 use super::reference::chance::Coverage;
 use super::schema::{Column, Table};
-use super::unique::{self, Merge};
+use super::unique::Merge;
 use super::wording::{self, number};
-use super::{Kind, Suggestion, figures};
+use super::{Kind, Suggestion, figures, following};
 use crate::error::Result;
 use crate::pg::names::quote_literal;
 
@@ -141,10 +141,12 @@ impl Link<'_> {
         ))
     }
 
-    /// The body of its rule, with `more` as further literals.
-    pub fn body(&self, more: &str) -> String {
-        let condition = self.filter().map(|filter| format!(" WHERE {filter}")).unwrap_or_default();
-        format!("{}, NOT {} p{more}{condition}", self.source(&self.child.sql), self.pattern())
+    /// The body of its rule, with further literals after a comma, and a further condition.
+    pub fn body(&self, literals: &str, condition: Option<&str>) -> String {
+        let conditions: Vec<String> = self.filter().into_iter().chain(condition.map(String::from)).collect();
+        let clause = if conditions.is_empty() { String::new() } else { format!(" WHERE {}", conditions.join(" AND ")) };
+
+        format!("{}, NOT {} p{literals}{clause}", self.source(&self.child.sql), self.pattern())
     }
 
     /// The gentlest way to end a reference that leads nowhere.
@@ -187,19 +189,6 @@ impl Link<'_> {
         })
     }
 
-    /// Its rule. `MERGE` moves only the rows of declared keys, so this one moves its own after `merges`.
-    fn rule(&self, tables: &[Table], merges: &[&Merge]) -> String {
-        let can_follow = !merges.is_empty() && self.pairs.len() == 1 && !self.is_array();
-        let Some((own, key)) = self.columns().next().filter(|(own, _)| can_follow && !own.is_generated) else {
-            return format!("{}\n  => {}", self.body(""), self.head(tables));
-        };
-
-        let survivor = unique::survivor(self.parent, merges, &key.sql, &format!("c.{}", own.sql));
-        let body = self.body(&format!(",\n  STORED ({survivor}) merged"));
-        let otherwise = if own.not_null || own.is_checked { " | DELETE c" } else { "" };
-        format!("{body}\n  => UPDATE c SET {} = merged.key{otherwise}", own.sql)
-    }
-
     /// The names of its columns in the child, the type first.
     pub fn column_names(&self) -> Vec<String> {
         let typed = match self.scope {
@@ -234,7 +223,7 @@ impl Link<'_> {
     /// The suggestion to keep an undeclared link whole.
     pub fn suggest(&self, tables: &[Table], merges: &[Merge]) -> Result<Suggestion> {
         let counts @ [all, lost, _] = self.count()?;
-        let merges: Vec<&Merge> = merges.iter().filter(|merge| merge.table.oid == self.parent.oid).collect();
+
         let ending = if matches!(self.scope, Scope::Typed(..)) { self.parent.name.as_str() } else { "exists" };
 
         Ok(Suggestion {
@@ -246,7 +235,7 @@ impl Link<'_> {
             confidence: self.confidence * (1.0 - 0.6 * lost as f64 / all.max(1) as f64),
             evidence: format!("{} {}", self.describe(counts), self.reason.as_deref().unwrap_or_default()),
             name: format!("{}_{}_{ending}", self.child.name, self.title()),
-            rule: self.rule(tables, &merges),
+            rule: following::rule(self, &self.head(tables), merges),
         })
     }
 }

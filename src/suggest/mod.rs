@@ -7,6 +7,7 @@ mod copy;
 mod counter;
 mod declared;
 mod dependency;
+mod following;
 mod link;
 mod naming;
 mod profile;

@@ -5,7 +5,7 @@ use super::link::Link;
 use super::progress::Progress;
 use super::schema::Table;
 use super::unique::{self, Merge};
-use super::{Suggestion, copy, counter, declared, reference, sample, soft_delete};
+use super::{Suggestion, copy, counter, declared, following, reference, sample, soft_delete};
 
 /// A column that repeats a value of the parent of a link.
 struct Copied {
@@ -135,6 +135,7 @@ impl Search<'_> {
         self.progress.start("counting broken references", undeclared().count());
         for link in undeclared() {
             self.found.extend(self.progress.step(link.child, || link.suggest(self.tables, &self.merges)));
+            self.found.extend(following::companion(link, &link.head(self.tables), &self.merges));
         }
     }
 
@@ -143,7 +144,8 @@ impl Search<'_> {
 
         self.progress.start("checking constraints that are not valid", tables().count());
         for table in tables() {
-            let suggestions = self.progress.step(table, || declared::suggest(table, self.tables, &self.links));
+            let suggestions =
+                self.progress.step(table, || declared::suggest(table, self.tables, &self.links, &self.merges));
             self.found.extend(suggestions.unwrap_or_default());
         }
     }
@@ -155,9 +157,14 @@ impl Search<'_> {
         batches.retain(|(_, batch)| !batch.is_empty());
 
         self.progress.start("counting exceptions to dependencies", batches.len());
-        for (table, batch) in &batches {
-            let table = &self.tables[*table];
-            self.found.extend(self.progress.step(table, || dependency::suggest(table, batch)).unwrap_or_default());
+        for (place, batch) in &batches {
+            let of_table = batches.iter().filter(|(other, _)| other == place).flat_map(|(_, batch)| batch);
+            let is_entangled = dependency::are_entangled(&of_table.copied().collect::<Vec<_>>());
+
+            let table = &self.tables[*place];
+            self.found.extend(
+                self.progress.step(table, || dependency::suggest(table, batch, is_entangled)).unwrap_or_default(),
+            );
         }
     }
 

@@ -28,6 +28,8 @@ pub struct Merge<'a> {
     ignores_case: bool,
     /// Values that stand for "unknown", as SQL.
     placeholders: Vec<String>,
+    /// That of its suggestion.
+    pub confidence: f64,
 }
 
 impl Merge<'_> {
@@ -44,7 +46,7 @@ impl Merge<'_> {
     }
 
     /// The condition that `b` repeats the earlier row `a`.
-    fn clash(&self) -> String {
+    pub fn clash(&self) -> String {
         let mut conditions = vec![format!("{} = {}", self.value("a"), self.value("b"))];
         conditions.extend(self.filters("a").chain(self.filters("b")));
         conditions.push(format!("{} < {}", order(self.table, "a"), order(self.table, "b")));
@@ -72,15 +74,6 @@ impl Merge<'_> {
             Ok(())
         })
     }
-}
-
-/// A query with one row. Its `key` is that of the first row that the one whose key is `value` repeats, or NULL.
-pub fn survivor(table: &Table, merges: &[&Merge], key: &str, value: &str) -> String {
-    let clashes: Vec<String> = merges.iter().map(|merge| merge.clash()).collect();
-    let clash = if let [only] = &clashes[..] { only.clone() } else { format!("({})", clashes.join("\n      OR ")) };
-
-    let first = format!("(array_agg(a.{key} ORDER BY {}))[1]", order(table, "a"));
-    format!("SELECT {first} AS key FROM {0} a, {0} b\n    WHERE b.{key} = {value} AND {clash}", table.sql)
 }
 
 fn is_placeholder() -> String {
@@ -175,7 +168,8 @@ pub fn candidates(table: &Table, links: &[Link]) -> Vec<usize> {
 /// Counts a candidate. If its rule merges some rows, that comes with the suggestion.
 pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Option<(Suggestion, Option<Merge<'a>>)>> {
     let column = &table.columns[place];
-    let mut merge = Merge { table, column, ignores_case: may_ignore_case(column), placeholders: Vec::new() };
+    let mut merge =
+        Merge { table, column, ignores_case: may_ignore_case(column), placeholders: Vec::new(), confidence: 0.0 };
 
     let mut counts = merge.count()?;
     if (1..=MOST_PLACEHOLDERS as i64).contains(&counts[3]) {
@@ -214,9 +208,13 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
 
     let merges = pairs > 0 && head.starts_with("MERGE");
     let caution = match merges && links.iter().any(|link| link.parent.oid == table.oid && link.reason.is_some()) {
-        true => " Rows that refer to them without a foreign key move only if their reference rule is in the set too.",
+        true => {
+            " Rows that refer to them without a foreign key move only if the other rules for that reference are in the set too."
+        }
         false => "",
     };
+
+    merge.confidence = looks(table, column).unwrap_or_default() * certainty.max(0.3);
 
     let suggestion = Suggestion {
         kind: Kind::Unique,
@@ -224,7 +222,7 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         columns: vec![column.name.clone()],
         other: None,
         violations: pairs,
-        confidence: looks(table, column).unwrap_or_default() * certainty.max(0.3),
+        confidence: merge.confidence,
         evidence: format!(
             "{} values of {}{live} are distinct{manner}{rest}.{caution}",
             wording::part(distinct, values),
