@@ -256,8 +256,6 @@ SCENARIOS = [
             pairs("clubs", "a.name = b.name"),
         ],
     ),
-]
-QUERY_SCENARIOS = [
     Scenario(
         "limit",
         """CREATE TABLE tokens (id int PRIMARY KEY, owner int);

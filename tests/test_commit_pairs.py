@@ -119,7 +119,7 @@ def run(sessions: list[Connection], steps: list[tuple[int, str]]) -> None:
             sessions[1].execute(sql)
 
 
-@pytest.mark.parametrize("subqueries", [False])
+@pytest.mark.parametrize("subqueries", [False, True])
 @pytest.mark.parametrize("seed", seeds(10))
 def test_at_most_one_of_a_pair_commits(
     db: Connection, database: Database, subqueries: bool, seed: int

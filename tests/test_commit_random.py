@@ -99,7 +99,7 @@ def outcome(db: Connection, schema: str, sql: str) -> object:
     return [db.rows(f"TABLE {schema}.{table} ORDER BY id") for table in "abc"]
 
 
-@pytest.mark.parametrize("kind", ["listed", "shapes"])
+@pytest.mark.parametrize("kind", ["listed", "shapes", "subqueries"])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_repair_at_commit_equals_the_repair_from_scratch(
     db: Connection, kind: str, seed: int
@@ -157,7 +157,7 @@ def overlap(sessions: list[Connection], starts: list[str]) -> int:
     return sum(succeeds(session, "COMMIT") for session in checked)
 
 
-@pytest.mark.parametrize("subqueries", [False])
+@pytest.mark.parametrize("subqueries", [False, True])
 @pytest.mark.parametrize("seed", seeds(4))
 def test_checked_transactions_that_do_not_wait_commit_no_violation(
     db: Connection, database: Database, subqueries: bool, seed: int

@@ -215,7 +215,7 @@ def test_no_snapshot_shows_a_violation(
     play(database, scenario, mode, seed)
 
 
-@pytest.mark.parametrize("subqueries", [False])
+@pytest.mark.parametrize("subqueries", [False, True])
 @pytest.mark.parametrize("seed", seeds(8))
 def test_nor_under_random_rules(database: Database, seed: int, subqueries: bool) -> None:
     mode = "repair" if seed % 3 else "reject"

@@ -244,7 +244,7 @@ def stored_otherwise(problem: Problem) -> Problem:
     return replace(problem, tables=tables)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", FAMILIES + QUERY_FAMILIES)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_agrees_with_brute_force(shared: Connection, family: str, seed: int) -> None:
     oracle = draw(family, seed)

@@ -8,6 +8,7 @@ import pytest
 
 from naive import MINIMAL, WEAK
 from naive_problems import FAMILIES, Generator
+from naive_queries import QUERY_FAMILIES, QueryGenerator
 from repairing import define
 from servers import Connection, seeds
 from shapes import Shapes, text
@@ -115,17 +116,17 @@ def semantics_for(seed: int) -> tuple[str, ...]:
     return (*MINIMAL, WEAK[seed % len(WEAK)])
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", FAMILIES + QUERY_FAMILIES)
 @pytest.mark.parametrize("seed", seeds(4))
 def test_rules_of_the_oracle(shared: Connection, family: str, seed: int) -> None:
-    problem = Generator(family, seed).problem()
+    problem = (QueryGenerator if family in QUERY_FAMILIES else Generator)(family, seed).problem()
     print(problem.script())
     with shared.transaction(force_rollback=True):
         shared.execute(problem.script())
         compare(shared, problem.rules[0].body[0].table, semantics_for(seed))
 
 
-@pytest.mark.parametrize("subqueries", [False])
+@pytest.mark.parametrize("subqueries", [False, True])
 @pytest.mark.parametrize("seed", seeds(20))
 def test_rules_of_any_shape(shared: Connection, seed: int, subqueries: bool) -> None:
     random = Shapes(seed, subqueries=subqueries)
