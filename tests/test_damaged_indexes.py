@@ -38,7 +38,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("index", "rule", "wrong"), CASES)
-@pytest.mark.parametrize("scans", ["on"])
+@pytest.mark.parametrize("scans", ["on", "off"])
 def test_a_walk_warns_and_reads_the_table(
     database: Database, index: str, rule: str, wrong: int, scans: str
 ) -> None:

@@ -72,6 +72,14 @@ def test_warn_makes_nobody_wait_or_retry(
     assert warned.ids("teams players") == [1, 2, 3, 5]
 
 
+def test_warn_survives_a_rule_that_raises(db: Connection) -> None:
+    db.execute(TEAMS)
+    db.enforce("s", "numbered: players p WHERE p.name::int < 0", "warn")
+    db.execute("INSERT INTO players VALUES (3, 1, 'Kim')")
+    assert db.ids("players") == [1, 2, 3]
+    assert any("Kim" in notice for notice in db.notices)
+
+
 @pytest.mark.parametrize(
     ("write", "mains"),
     [

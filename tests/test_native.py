@@ -114,7 +114,7 @@ def test_a_domain_is_heeded_as_it_is_now(db: Connection) -> None:
 
 @pytest.mark.parametrize(
     "use",
-    ["CHECK (closed.f(n) >= 0)", "DEFAULT closed.f(1)"],
+    ["CHECK (closed.f(n) >= 0)", "DEFAULT closed.f(1)", "; CREATE UNIQUE INDEX ON t (closed.f(n))"],
 )
 def test_a_definition_may_use_a_schema_that_the_owner_cannot(
     db: Connection, database: Database, new_role: Callable[..., str], use: str
@@ -156,6 +156,22 @@ def test_a_cascade_is_followed_by_the_key_s_own_operators(
     define(db, "p WHERE gone => DELETE p")
     assert sorted(action["table"] for action in actions(db)) == ["public.c", "public.p"]
     assert apply_and_undo(db, "p", "c") == [[], []]
+
+
+@pytest.mark.parametrize(
+    ("key_type", "old", "new"), [("numeric", "5.0", "5"), ("interval", "24:00:00", "1 day")]
+)
+def test_a_key_that_is_only_spelt_anew_cascades(
+    db: Connection, key_type: str, old: str, new: str
+) -> None:
+    db.execute(f"""
+        CREATE TABLE p (k {key_type} PRIMARY KEY);
+        CREATE TABLE c (id int PRIMARY KEY, k {key_type} REFERENCES p ON UPDATE CASCADE);
+        INSERT INTO p VALUES ('{old}'); INSERT INTO c VALUES (1, '{old}')""")
+    define(db, f"p WHERE k::text = '{old}' => UPDATE p SET k = '{new}'")
+    db.execute("SELECT aic_apply_best('s')")
+    assert db.value("SELECT k::text FROM c") == new
+    assert db.rows(LOGGED) == [("update", "public.c"), ("update", "public.p")]
 
 
 @pytest.mark.parametrize(
