@@ -1,11 +1,15 @@
 """aic_script: the same changes as aic_apply, on a server without the extension."""
 
+import os
+import re
+import subprocess
 from collections.abc import Callable
+from pathlib import Path
 
 import pytest
 
 from repairing import define, rows_of
-from servers import Connection, Database
+from servers import ROOT, Connection, Database
 
 SCRIPT = "SELECT aic_script(r) FROM aic_repairs('s', max_repairs => 1) r"
 
@@ -126,3 +130,22 @@ def test_a_script_over_postgres_fdw_has_the_other_server_s_names(
     define(db, "remote.t WHERE amount < 0 => UPDATE t SET amount = 0")
     plain.execute(db.value(SCRIPT))
     assert rows_of(plain, "t") == [(1, 0), (2, 2)]
+
+
+def test_the_manual_s_recipe_for_a_managed_server(
+    new_database: Callable[..., Database], tmp_path: Path
+) -> None:
+    managed, local = new_database(extension=False), new_database(extension=False)
+    plain = managed.connect()
+    plain.execute(CASES["rows that refer to each other"][0])
+    (tmp_path / "rules.aic").write_text(CASES["rows that refer to each other"][1])
+
+    [recipe] = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/batches.md").read_text(), re.S)[-1:]
+    host = managed.server.host
+    environment = os.environ | {"PATH": f"{host}/bin:{os.environ['PATH']}"}
+    for variable, database in (("MANAGED", managed), ("LOCAL", local)):
+        environment[variable] = f"host={host} port=5432 user=postgres dbname={database.name}"
+    subprocess.run(
+        ["bash", "-eo", "pipefail", "-c", recipe], cwd=tmp_path, env=environment, check=True
+    )
+    assert plain.ids("p c") == []

@@ -71,7 +71,11 @@ impl<'a, 's> Choice<'a, 's> {
     /// How many violations the changes end, at least.
     pub fn ended_violations(&self) -> u64 {
         let ended = |id| self.violations(id, |_| false).saturating_sub(self.violations(id, |atom| self.flips(atom)));
-        self.rule_ids().map(ended).sum()
+        let is_instance = |&id: &RuleId| matches!(self.ground.source(id), Source::Instance(_));
+
+        // An instance may only be a sample of a group.
+        let of_instances: u64 = self.rule_ids().filter(is_instance).map(ended).sum();
+        of_instances.max(self.rule_ids().filter(|id| !is_instance(id)).map(ended).sum())
     }
 
     fn rule_ids(&self) -> std::ops::Range<RuleId> {

@@ -22,7 +22,7 @@ impl<'s> Frontier<'s> {
             for seed in rule.positives() {
                 let is_own = |&row: &RowId| store.rows.table_index(row) == rule.literals[seed].table;
                 let mut own: Vec<RowId> = rows.iter().copied().filter(is_own).collect();
-                within_rule(&rule.name, || self.sample_crowded_keys(store, id, seed, &mut own))?;
+                within_rule(&rule.name, || self.leave_to_groups(store, id, seed, &mut own))?;
                 within_rule(&rule.name, || self.join_and_record(store, id, seed, &own, Partners::All))?;
             }
         }

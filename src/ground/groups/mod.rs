@@ -7,6 +7,7 @@
 //! - [`star`]: the same with a filter on one side, as in `a.id < b.id AND NOT b.locked => DELETE b`.
 //! - [`system`]: the head copies a value, as in `a.city <> b.city => UPDATE b SET city = a.city`.
 
+mod around;
 mod limit;
 mod removal;
 mod sheet;

@@ -16,7 +16,7 @@ use crate::plan;
 use crate::scan::groups::{KeyValues, Member, Scope, all_hold, evaluate};
 
 /// So many written rows of one key are not joined with its rows one by one.
-const MANY_WRITTEN: usize = 16;
+pub(super) const MANY_WRITTEN: usize = 16;
 
 /// Those of some rows that can stand at a literal, by key. Each key is there once.
 fn by_key(
@@ -65,8 +65,20 @@ impl<'s> Frontier<'s> {
         seed: LiteralId,
         ghosts: &mut Vec<RowId>,
     ) -> Result<()> {
+        self.sample_keys(store, id, seed, ghosts, MANY_WRITTEN)
+    }
+
+    /// Does that for the keys that have at least `many` of the rows.
+    pub(super) fn sample_keys(
+        &mut self,
+        store: &mut Store<'s>,
+        id: RuleId,
+        seed: LiteralId,
+        ghosts: &mut Vec<RowId>,
+        many: usize,
+    ) -> Result<()> {
         let rule = &store.set.rules[id];
-        if ghosts.len() < MANY_WRITTEN {
+        if ghosts.len() < many {
             return Ok(());
         }
         let Some(shape) = plan::self_join(store.set, rule) else { return Ok(()) };
@@ -83,7 +95,7 @@ impl<'s> Frontier<'s> {
             return Ok(());
         }
 
-        let crowded = by_key(store, rule, shape, seed, ghosts)?.into_iter().filter(|key| key.1.len() >= MANY_WRITTEN);
+        let crowded = by_key(store, rule, shape, seed, ghosts)?.into_iter().filter(|key| key.1.len() >= many);
         let (keys, rows): (Vec<KeyValues>, Vec<Vec<RowId>>) = crowded.unzip();
         let taken: FxHashSet<RowId> = rows.iter().flatten().copied().collect();
         ghosts.retain(|ghost| !taken.contains(ghost));
