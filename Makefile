@@ -19,7 +19,7 @@ TOOLS := .deps/venv/bin
 PYTHON := $(TOOLS)/python
 BENCH_SERVER := -c shared_buffers=2GB -c work_mem=64MB -c jit=off -c max_wal_size=8GB
 
-.PHONY: build install demo psql test test-15 test-16 test-18 lint lint-fuzz conformance bench \
+.PHONY: build install demo psql test test-15 test-16 test-17 test-18 lint lint-fuzz conformance bench \
 	check-17 fuzz package clean help tools
 .NOTPARALLEL:
 .DELETE_ON_ERROR:
@@ -40,11 +40,11 @@ demo: build ## audit and repair a small shop on a throwaway server
 psql: build ## open that shop in psql
 	@scripts/with-server sh -c 'psql -Xq -v ON_ERROR_STOP=1 -o /dev/null -f examples/shop.sql && psql'
 
-test: build tools ## run all tests; test-15, test-16 and test-18 pick the version
+test: build tools ## run all tests; test-15 to test-18 pick the version
 	@scripts/setup test
 	@scripts/test $(ARGS)
 
-test-15 test-16 test-18:
+test-15 test-16 test-17 test-18:
 	@$(MAKE) --no-print-directory test PG=$(@:test-%=%) PG_CONFIG=
 
 # The release profile lets clippy reuse the build's bindings and C++ objects.
@@ -58,7 +58,7 @@ lint: tools ## check formatting, and run clippy, shellcheck, ruff and mypy
 	$(TOOLS)/ruff check
 	$(TOOLS)/mypy
 
-check-17: ## type-check for PostgreSQL 17, which is not tested
+check-17: ## type-check for PostgreSQL 17 without installing it
 	@scripts/setup compiler
 	scripts/check-version 17
 
