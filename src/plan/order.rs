@@ -52,7 +52,12 @@ impl Tree {
         let mut placed: Vec<LiteralId> = nodes.iter().map(|node| node.literal).take(1).collect();
         let mut edges = Vec::new();
         loop {
-            let open = nodes.iter().rev().filter(|node| !placed.contains(&node.literal));
+            // No lock lies between a query and what it needs, so it must not be what joins two of those.
+            let waits = |node: &Node| {
+                let needed = nodes.iter().filter(|other| node.needs.is_some_and(|needs| needs.has(other.literal)));
+                needed.clone().count() > 1 && !needed.into_iter().all(|other| placed.contains(&other.literal))
+            };
+            let open = nodes.iter().rev().filter(|node| !placed.contains(&node.literal) && !waits(node));
             let Some((_, near, far)) = open.filter_map(|far| best(&placed, far.literal)).max_by_key(|edge| edge.0)
             else {
                 break;
@@ -173,6 +178,17 @@ mod tests {
 
         assert_eq!(tree.stem(watch), None);
         assert_eq!(tree.walk(watch), [Visit { literal: row, edges: vec![], through: None }]);
+    }
+
+    #[test]
+    fn two_tables_that_a_query_needs_have_an_edge_of_their_own() {
+        let [a, b, query] = ids();
+        let mut nodes = tables(&[a, b]);
+        nodes.push(Node { literal: query, needs: Some(Literals::of(a) | Literals::of(b)) });
+        let tree = Tree::span(nodes, &[], links(&[(a, b, KEY), (a, query, LATERAL), (b, query, LATERAL)]));
+
+        assert_eq!(crossed(&tree, a), [(a, b)]);
+        assert_eq!(crossed(&tree, b), [(b, a)]);
     }
 
     #[test]
