@@ -147,6 +147,9 @@ class QueryGenerator(Generator):
     def problem(self) -> Problem:
         if self.chance(0.25):
             self.constrain()
+            # A deletion that only its own cascade supports is no change that a query follows.
+            for table in self.tables.values():
+                table.foreign_keys = [k for k in table.foreign_keys if k.parent < table.name]
         rules = self.rules()
         while feeds_back(rules):
             rules = self.rules()

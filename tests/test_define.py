@@ -173,10 +173,7 @@ def test_invalid_rules(shop: Connection) -> None:
 
 def test_unsupported_expressions_and_tables(shop: Connection) -> None:
     rules = [
-        "large l",
-        "orders o WHERE EXISTS (SELECT FROM customers)",
-        "orders o WHERE id = (SELECT 1)",
-        "orders o WHERE id = ANY (ARRAY(SELECT 1))",
+        "orders o WHERE id IN (SELECT min(id) FROM orders GROUP BY total) => DELETE o",
         "orders o WHERE count(*) > 1",
         "orders o WHERE row_number() OVER () > 1",
         "orders o WHERE id = generate_series(1, 2)",
@@ -211,7 +208,8 @@ def test_an_error_shows_its_place(shop: Connection) -> None:
 
 def test_hints(shop: Connection) -> None:
     for sqlstate, rule, hint in [
-        ("0A000", "orders o WHERE o.customer_id NOT IN (SELECT id FROM customers)", "NOT"),
+        ("0A000", "orders o WHERE count(*) > 1", "subquery"),
+        ("0A000", "orders o, (SELECT FROM orders a, orders b) two => DELETE o", "STORED"),
         ("42703", "orders o WHERE o.totl < 0", "total"),
         ("42703", "orders(totl = 0) o", "total"),
         ("42601", "orders o WHERE o.id | 1 = 11", "parenthes"),

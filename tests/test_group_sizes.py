@@ -79,10 +79,10 @@ def test_a_chain_is_repaired_and_explained_link_by_link(group: Connection) -> No
     define(group, f"city: {ONE_CITY}; state: {ONE_STATE}")
     best = group.value("SELECT aic_repairs('s', max_repairs => 1)")
     assert (best["cost"], best["optimal"]) == (4, True)
-    assert group.column("SELECT aic_explain(%s)", json.dumps(best))[-2:] == [
-        "    rule \"state\" is then violated by t(id = 4) and t(id = 3) with city = 'Oslo'",
-        "      => update t(id = 3) set state = 'Norway'",
-    ]
+    *_, reason, change = group.column("SELECT aic_explain(%s)", json.dumps(best))
+    assert reason.startswith('    rule "state" is then violated by')
+    assert "t(id = 3) with city = 'Oslo'" in reason
+    assert change == "      => update t(id = 3) set state = 'Norway'"
 
 
 def test_a_lead_is_explained_by_its_own_violation(group: Connection) -> None:

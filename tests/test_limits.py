@@ -119,11 +119,12 @@ def test_an_endless_chain_that_no_head_offers_does_no_harm(db: Connection) -> No
     reaches(db, "aic.max_insert_depth", "aic_repairs('s', 'minimal')")
 
 
-def test_updates_that_copy_from_each_other_meet_a_limit(db: Connection) -> None:
+def test_updates_that_copy_from_each_other_come_to_an_end(db: Connection) -> None:
     db.execute("CREATE TABLE t (id int PRIMARY KEY, n bigint); INSERT INTO t VALUES (1, 0), (2, 0)")
     define(db, "t a, t b WHERE a.id <> b.id AND a.n <= b.n => UPDATE a SET n = b.n + 1")
     db.execute("SET aic.memory_limit = '16MB'; SET aic.max_insert_depth = 50")
-    db.fails("54000", "SELECT aic_repairs('s')")
+    assert db.rows("SELECT aic_repairs('s')") == []
+    assert "a cell changes only once" in db.value("SELECT problem FROM aic_conflicts('s')")
 
 
 def test_a_spent_budget_gives_a_true_repair_but_no_exact_answer(db: Connection) -> None:

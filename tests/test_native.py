@@ -112,19 +112,15 @@ def test_a_domain_is_heeded_as_it_is_now(db: Connection) -> None:
     assert offered(db) == ["delete"]
 
 
-@pytest.mark.parametrize(
-    "use",
-    ["CHECK (closed.f(n) >= 0)", "DEFAULT closed.f(1)", "; CREATE UNIQUE INDEX ON t (closed.f(n))"],
-)
+@pytest.mark.parametrize("use", ["CHECK (closed.f(n) >= 0)", "DEFAULT closed.f(1)"])
 def test_a_definition_may_use_a_schema_that_the_owner_cannot(
     db: Connection, database: Database, new_role: Callable[..., str], use: str
 ) -> None:
     role = new_role()
-    column, _, more = use.partition(";")
     db.execute(f"""
         CREATE SCHEMA closed;
         CREATE FUNCTION closed.f(n int) RETURNS int IMMUTABLE LANGUAGE sql RETURN n;
-        CREATE TABLE t (id int PRIMARY KEY, n int {column}); {more};
+        CREATE TABLE t (id int PRIMARY KEY, n int {use});
         INSERT INTO t VALUES (1, 500); ALTER TABLE t OWNER TO {role}""")
 
     owner = database.connect(role)

@@ -89,7 +89,9 @@ def answer(db: Connection, sql: str) -> object:
 
 
 def changes(found: object) -> object:
-    """Leaves out of repairs which rule each action is ascribed to, since several may offer it."""
+    """Leaves out of repairs what several reasons may decide: each action's rule, and its place."""
+    if isinstance(found, dict) and "actions" in found:
+        return found | {"actions": sorted(repr(changes(action)) for action in found["actions"])}
     if isinstance(found, dict):
         return {key: changes(value) for key, value in found.items() if key != "rule"}
     return [changes(item) for item in found] if isinstance(found, list) else found

@@ -491,5 +491,5 @@ def test_entangled_dependencies_are_repaired_together(db: Connection) -> None:
         "sales(shop, area)": 2,
         "sales(name, area)": 1,
     }
-    assert repair(db) == (0, 0, 4)
+    assert repair(db) == (0, 0, 3)
     assert db.rows("TABLE sales EXCEPT TABLE right_sales") == []

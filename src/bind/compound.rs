@@ -11,7 +11,8 @@ use crate::error::{Error, Result};
 use crate::ids::{LiteralId, RuleId};
 use crate::ir::{Action, Assigned, Item, Literal, Origin, Role, Rule};
 use crate::pg::expr::Slot;
-use crate::pg::{Oid, names};
+use crate::pg::tree::{Arena, Tree};
+use crate::pg::{Oid, Type, names};
 
 /// The row that a part of a compound action changes or copies.
 const SUBJECT: LiteralId = LiteralId::new(0);
@@ -35,6 +36,7 @@ pub fn archive(
     let literals = [Literal::new("row", Item::Row, (source, 0)), Literal::new("copy", Item::Absence, archive)];
     let mut literals = literals.map(|literal| Literal { is_fixed: true, ..literal }).to_vec();
     let mut values: Vec<Assigned> = Vec::new();
+    let mut kept_whole = Vec::new();
     for (column, own) in from.live().iter().enumerate() {
         let Some(target) = to.column(&own.name) else {
             let error = Error::InvalidRule(format!(
@@ -46,19 +48,34 @@ pub fn archive(
             return Err(error.hint("Its values would be lost. Add the column to the archive."));
         };
         if !to.columns[target].is_generated {
-            values.push(binder.assign(archive.0, target, binder.column(&literals, Slot::new(SUBJECT, column)))?);
+            let value = binder.column(&literals, Slot::new(SUBJECT, column));
+            values.push(binder.assign(archive.0, target, value)?);
+            kept_whole.extend(survives(&binder.arena, value, &to.columns[target].ty));
         }
     }
     values.sort_by_key(|value| value.column);
     literals[SECOND].given = Some(values.clone());
 
     let mut rule = Rule::new(&written.name, Origin::Compound(id, Role::Archive(written.actions.len())), literals);
+    kept_whole.into_iter().for_each(|condition| binder.require(&mut rule, None, condition));
     let table = &mut binder.tables[archive.0];
     table.named = true;
     table.telling.extend(values.iter().map(|value| value.column));
     rule.actions.push(Action::new(Op::Insert, SECOND, values));
     binder.compounds.push(rule);
     Ok(())
+}
+
+/// The condition that a value is the same after it has been stored as another type, where that can be told.
+fn survives(arena: &Arena, value: Tree, stored: &Type) -> Option<Tree> {
+    let own = value.ty();
+    let equal = own.operators().equal;
+    if (own.oid, own.modifier) == (stored.oid, stored.modifier) || equal == Oid::INVALID {
+        return None;
+    }
+
+    let back = arena.cast(arena.cast(value, stored.oid, stored.modifier, false)?, own.base, -1, true)?;
+    Some(arena.any([arena.null_test(value, true), arena.compare(equal, value, back, own.collation)]))
 }
 
 /// Adds the archives' rules, and those that move what refers to a merged row.

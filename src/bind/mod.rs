@@ -10,6 +10,7 @@ mod import;
 mod native;
 mod queries;
 mod scope;
+mod summary;
 mod text;
 mod useful;
 mod written;

@@ -7,13 +7,13 @@ use aic_language::{MAX_LITERALS, Op, Span};
 use rustc_hash::FxHashSet;
 
 use super::binder::Binder;
-use super::{conditions, written};
+use super::{conditions, summary, written};
 use crate::error::{Error, Result};
 use crate::ids::{LiteralId, Literals, RuleId};
 use crate::ir::cycles::{self, Node};
-use crate::ir::{Condition, Followed, Form, Grouped, Item, Literal, Origin, Query, Reading, Rule, Tally, Total, Watch};
-use crate::pg::expr::{Expr, Slot};
-use crate::pg::select::{self, Read, Select};
+use crate::ir::{Condition, Followed, Form, Grouped, Item, Literal, Origin, Query, Reading, Rule, Watch};
+use crate::pg::logic::Logic;
+use crate::pg::select::{Read, Select};
 use crate::pg::tree::{Arena, Tree};
 use crate::pg::{Oid, names, parse};
 
@@ -31,20 +31,21 @@ pub struct Written {
 
 /// A query that may have to be followed.
 pub struct Undecided {
-    rule: RuleId,
-    literal: LiteralId,
+    pub rule: RuleId,
+    pub literal: LiteralId,
     /// The query, or that of the view which its literal names.
-    select: Select,
+    pub select: Select,
     /// Whether only its having a row counts.
-    is_exists: bool,
-    watches: Vec<Watched>,
+    pub is_exists: bool,
+    pub watches: Vec<Watched>,
 }
 
-struct Watched {
-    literal: LiteralId,
-    read: Read,
+/// A table that a query reads.
+pub struct Watched {
+    pub literal: LiteralId,
+    pub read: Read,
     /// Whether the watch's conditions are all that the query asks of a row.
-    is_complete: bool,
+    pub is_complete: bool,
 }
 
 /// A query that is not known to read anything yet.
@@ -67,6 +68,7 @@ pub fn new(arena: &Arena, select: Select, form: Form) -> Query {
         is_stored: false,
         reading: Reading::Fixed,
         grouped,
+        tally: None,
     }
 }
 
@@ -186,8 +188,9 @@ fn require(arena: &Arena, literal: &mut Literal, id: LiteralId, filters: Vec<Tre
     let (mut by_group, mut residual): (Vec<_>, Vec<_>) =
         filters.into_iter().flat_map(|own| conditions::split(arena, own)).partition(is_by_group);
 
-    // Without an equality, the other conditions are all that narrows the table down.
-    if by_group.iter().all(|condition| condition.literals.is_within(Literals::of(id))) {
+    // Without an equality, the other conditions are all that narrows the table down. A lone `<` hardly does.
+    let is_ranking = matches!(&residual[..], [only] if matches!(Logic::of(&only.expr), Logic::Compare(..)));
+    if !is_ranking && by_group.iter().all(|condition| condition.literals.is_within(Literals::of(id))) {
         by_group.append(&mut residual);
     }
     literal.conditions = by_group;
@@ -205,11 +208,13 @@ pub fn decide(binder: &mut Binder, strict: bool) -> Result<()> {
     let possible = possible_changes(&binder.rules);
     for query in std::mem::take(&mut binder.undecided) {
         let reading = reading(binder, &query, &possible);
+        let tally = summary::tally(binder, &query);
         let rule = &mut binder.rules[query.rule];
         if let Reading::Followed(followed) = &reading {
             rule.literals[followed.watch].is_fixed = false;
         }
-        query_mut(rule, query.literal).reading = reading;
+        let own = query_mut(rule, query.literal);
+        (own.reading, own.tally) = (reading, tally);
     }
     binder.rules.iter().filter(|_| strict).try_for_each(Rule::require_followable)
 }
@@ -270,54 +275,9 @@ fn reading(binder: &Binder, query: &Undecided, possible: &FxHashSet<Node>) -> Re
         Some(_) if watched.read.columns.iter().any(|&number| number < 0) => "with a system column",
         Some(place) => {
             let select = binder.arena.finish(binder.arena.reading(query.select, place, Followed::STATE).tree());
-            return Reading::Followed(Followed {
-                watch: watched.literal,
-                select,
-                tally: tally(binder, query, watched, place),
-            });
+            let top = summary::top(binder, query, watched);
+            return Reading::Followed(Followed { watch: watched.literal, select, top });
         }
     };
     Reading::Refused(format!("It reads {}, which the set can change, {problem}.", table(watched).sql()))
-}
-
-/// What a followed query adds up, if the rule only compares that with a bound.
-fn tally(binder: &Binder, query: &Undecided, watched: &Watched, place: usize) -> Option<Tally> {
-    let rule = &binder.rules[query.rule];
-    let own = rule.literals[query.literal].query()?;
-    let (total, filter) = query.select.total(query.is_exists).filter(|_| watched.is_complete)?;
-    if own.form != Form::NoRows && !rule.literals[query.literal].conditions.is_empty() {
-        return None;
-    }
-
-    let resolve = |number| binder.reference(&rule.literals, watched.literal, watched.read.relation, number);
-    let on_row = |tree: Tree| binder.arena.on_table(tree, place, &resolve).map(|tree| binder.arena.finish(tree));
-    let optional = |tree: Option<Tree>| tree.map_or(Some(None), |tree| on_row(tree).map(Some));
-    let total = match total {
-        select::Total::Exists => Total::Exists,
-        select::Total::Count(value) => Total::Count(optional(value)?),
-        select::Total::Sum(value, or_zero) => Total::Sum { value: on_row(value)?, or_zero },
-    };
-    if own.form == Form::NoRows {
-        return Some(Tally { total, filter: None, bound: None });
-    }
-
-    let uses = |expr: &&Expr| expr.literals().has(query.literal);
-    let bound = rule.conditions.iter().find(|condition| uses(&&condition.expr))?;
-    let is_plain = own.columns[0].1.oid == query.select.columns().first()?.1.oid || query.is_exists;
-    let fits = is_plain && rule.expressions().filter(uses).count() == 1 && is_monotone(bound, query.literal, &total);
-    fits.then_some(Tally { total, filter: optional(filter)?, bound: Some(bound.expr.clone()) })
-}
-
-/// Whether a condition on a total changes once at most as the total grows.
-fn is_monotone(condition: &Condition, query: LiteralId, total: &Total) -> bool {
-    if matches!(total, Total::Exists) {
-        return true;
-    }
-    let Some((operation, own)) = condition.oriented(query) else { return false };
-    let [total_side, bound] = [own, 1 - own].map(|side| operation.sides[side].text(|_: Slot| "$".into()));
-
-    let operator = names::operator(operation.operator);
-    let is = |wanted: &[&str]| wanted.iter().any(|name| operator == format!("OPERATOR(pg_catalog.{name})"));
-    let is_against_none = matches!(total, Total::Count(_)) && bound == "(0)" && is(&["=", "<>"]);
-    total_side == "($)" && (is(&["<", "<=", ">", ">="]) || is_against_none)
 }

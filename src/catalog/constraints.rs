@@ -70,8 +70,6 @@ pub struct ForeignKey {
     pub on_update: KeyAction,
     /// `MATCH FULL`.
     pub full: bool,
-    /// Whether all stored rows are known to have their parents.
-    pub valid: bool,
     pub columns: Vec<KeyColumn>,
 }
 
@@ -199,10 +197,8 @@ fn foreign_key(oid: Oid) -> Option<ForeignKey> {
         return None;
     }
 
-    let [name, child, parent, on_delete, on_update, matching, is_valid] = catalog::CONSTRAINT.row(
-        oid,
-        ["conname", "conrelid", "confrelid", "confdeltype", "confupdtype", "confmatchtype", "convalidated"],
-    )?;
+    let [name, child, parent, on_delete, on_update, matching] = catalog::CONSTRAINT
+        .row(oid, ["conname", "conrelid", "confrelid", "confdeltype", "confupdtype", "confmatchtype"])?;
     let [references, targets, operators, cleared] =
         catalog::CONSTRAINT.row(oid, ["conkey", "confkey", "conpfeqop", "confdelsetcols"])?;
     let column = |((reference, target), operator): ((i16, i16), Oid)| {
@@ -223,7 +219,6 @@ fn foreign_key(oid: Oid) -> Option<ForeignKey> {
         on_delete: action(&on_delete),
         on_update: action(&on_update),
         full: matching.letter() == 'f',
-        valid: is_valid.is_true(),
         columns: pairs.map(column).collect::<Option<_>>()?,
     })
 }

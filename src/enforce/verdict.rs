@@ -152,7 +152,8 @@ pub fn warn_unchecked(set: &Set, error: Error) {
 
     let warning = Report::new("01000", format!("rule set \"{}\" could not be checked", set.name()));
     let hint = "The set is enforced in mode warn, so the commit goes through.".to_owned();
-    Report { detail: Some(describe::sentence(&cause.message)), hint: Some(hint), context: cause.context, ..warning }.warn();
+    Report { detail: Some(describe::sentence(&cause.message)), hint: Some(hint), context: cause.context, ..warning }
+        .warn();
 }
 
 /// The notice of a repair at commit.

@@ -12,7 +12,7 @@ pub mod shape;
 mod table;
 
 pub use changed::Changed;
-pub use query::{Followed, Form, Grouped, Query, Reading, Tally, Total, Watch};
+pub use query::{Followed, Form, Grouped, Query, Reading, Tally, Top, Total, Watch};
 pub use rule::{Action, Assigned, Condition, Item, Literal, Only, Operation, Origin, Role, Rule, within_rule};
 pub use set::{Meaning, Mention, Name, Set, within_set};
 pub use table::{Column, Cost, Fallback, Table};

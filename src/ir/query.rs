@@ -6,6 +6,8 @@
 use super::Condition;
 use crate::ids::{LiteralId, Literals};
 use crate::pg::expr::{Expr, Slot};
+use crate::pg::runtime::Method;
+use crate::pg::summary::SortKey;
 use crate::pg::{Oid, Type};
 
 /// What the rows of a query come to.
@@ -39,6 +41,7 @@ pub struct Query {
     pub is_stored: bool,
     pub reading: Reading,
     pub grouped: Option<Grouped>,
+    pub tally: Option<Tally>,
 }
 
 /// What the changes of a repair can do to a query.
@@ -58,12 +61,23 @@ pub struct Followed {
     pub watch: LiteralId,
     /// Like [`Query::select`], with the `WITH` query [`Followed::STATE`] in that table's place.
     pub select: Expr,
-    pub tally: Option<Tally>,
+    pub top: Option<Top>,
 }
 
-/// A followed query that adds up the rows of its one table, and that the rule only compares with a bound.
+/// The order in which only the first rows of a followed query count. Its keys read the row of the watch.
+#[derive(Clone)]
+pub struct Top {
+    pub keys: Vec<(SortKey<Expr>, Method)>,
+    pub count: usize,
+    /// Whether it matters which of two tied rows comes first.
+    pub tells_ties_apart: bool,
+}
+
+/// A query that adds up the rows of its one table, and that the rule only compares with a bound.
 #[derive(Clone)]
 pub struct Tally {
+    /// The literal for the rows of that table.
+    pub watch: LiteralId,
     pub total: Total,
     /// The `FILTER` of its aggregate.
     pub filter: Option<Expr>,
@@ -99,6 +113,13 @@ pub struct Watch {
     pub query: LiteralId,
     /// The query's other conditions on those rows.
     pub residual: Vec<Condition>,
+}
+
+impl Tally {
+    /// Whether a row can only add one to it.
+    pub fn is_count(&self) -> bool {
+        !matches!(self.total, Total::Sum { .. })
+    }
 }
 
 impl Followed {

@@ -46,7 +46,6 @@ impl Batch {
     }
 
     /// The number of rows.
-    #[allow(dead_code)]
     pub fn len(&self) -> usize {
         self.rows
     }

@@ -35,6 +35,7 @@ pub mod runtime;
 pub mod select;
 pub mod session;
 pub mod spill;
+pub mod summary;
 mod sys;
 pub mod text;
 pub mod tree;

@@ -55,6 +55,7 @@ tagged! {
     RowCompareExpr: T_RowCompareExpr,
     RowExpr: T_RowExpr,
     ScalarArrayOpExpr: T_ScalarArrayOpExpr,
+    SortGroupClause: T_SortGroupClause,
     SubLink: T_SubLink,
     TargetEntry: T_TargetEntry,
     TriggerData: T_TriggerData,

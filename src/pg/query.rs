@@ -123,9 +123,20 @@ impl<'a> Query<'a> {
         Ok(first)
     }
 
-    /// Hands each row to `sink`. An error of the sink is raised in the server, which then needs an abort.
+    /// Hands each row to `sink`. An error of the sink ends a read in good order, and is raised inside a write.
     pub fn each(self, mut sink: impl FnMut(&mut [Value]) -> Result<()>) -> Result<()> {
-        self.execute(&mut Receiver::new(&mut sink, self.expected))
+        let mut failure = None;
+        let mut until_failure = |row: &mut [Value]| match sink(row) {
+            Ok(()) => Ok(true),
+            Err(error) if self.writes => Err(error),
+            Err(error) => {
+                failure = Some(error);
+                Ok(false)
+            }
+        };
+
+        self.execute(&mut Receiver::new(&mut until_failure, self.expected))?;
+        failure.map_or(Ok(()), Err)
     }
 
     fn is_parallel(&self) -> bool {
@@ -215,7 +226,8 @@ pub(super) fn parameters<'v>(values: impl ExactSizeIterator<Item = (Oid, &'v Val
     }
 }
 
-type Sink<'a> = &'a mut dyn FnMut(&mut [Value]) -> Result<()>;
+/// Takes a row, and tells whether it wants more.
+type Sink<'a> = &'a mut dyn FnMut(&mut [Value]) -> Result<bool>;
 
 /// A `DestReceiver` with our fields after the server's.
 #[repr(C)]
@@ -250,7 +262,7 @@ impl<'a> Receiver<'a> {
         for (index, value) in self.row.iter_mut().enumerate().rev() {
             *value = row.value(index);
         }
-        (self.sink)(&mut self.row).map(|()| true)
+        (self.sink)(&mut self.row)
     }
 }
 

@@ -32,16 +32,6 @@ pub struct Read {
     pub only: bool,
 }
 
-/// The sole output of a query that adds up its rows.
-pub enum Total {
-    /// Whether there is any.
-    Exists,
-    /// How many have a value, or how many there are.
-    Count(Option<Tree>),
-    /// The sum of a value, and whether that of no values is 0 and not NULL.
-    Sum(Tree, bool),
-}
-
 /// A correlated aggregate, for all of its groups at once.
 pub struct Grouped {
     /// The query without its correlation, and with its own side of each equality as further outputs.
@@ -134,8 +124,7 @@ impl Arena {
         let all: Vec<Tree> =
             select.conditions().into_iter().chain(pushed).flat_map(|own| self.conjuncts(own)).collect();
         let own: Vec<Tree> = all.iter().filter_map(|&condition| self.on_table(condition, place, resolve)).collect();
-        let is_complete =
-            own.len() == all.len() && select.is_from_one_table() && (further.is_empty() || select.is_row_wise());
+        let is_complete = own.len() == all.len() && select.is_from_one_table();
         (own, is_complete)
     }
 
@@ -271,7 +260,7 @@ impl Select {
         self.link().subLinkType
     }
 
-    fn query(&self) -> Ptr<'_, Query> {
+    pub(super) fn query(&self) -> Ptr<'_, Query> {
         let link = self.link();
         follow!(link.subselect).and_then(Ptr::cast).expect("a subquery is analysed")
     }
@@ -288,7 +277,7 @@ impl Select {
         targets.filter_map(|target| Some((string(follow!(target.resname)), self.0.part(follow!(target.expr)?))))
     }
 
-    fn targets(self) -> Vec<Tree> {
+    pub(super) fn targets(self) -> Vec<Tree> {
         self.outputs().map(|(_, value)| value).collect()
     }
 
@@ -328,11 +317,11 @@ impl Select {
     }
 
     /// Whether each output row comes from one row of its `FROM`, whatever the others are.
-    fn is_row_wise(self) -> bool {
+    pub(super) fn is_row_wise(self) -> bool {
         !(self.combines_groups() || self.is_cut() || self.query().hasAggs)
     }
 
-    fn is_one_aggregate(self) -> bool {
+    pub(super) fn is_one_aggregate(self) -> bool {
         let query = self.query();
         let is_plain = query.sortClause.is_null() && query.distinctClause.is_null();
         query.hasAggs && is_plain && !self.combines_groups() && !self.is_cut()
@@ -376,32 +365,6 @@ impl Select {
         self.preserved().into_iter().filter_map(condition).collect()
     }
 
-    /// What it adds up, with the `FILTER` of that, if it gives just `count` or `sum`. With `exists`, its rows count.
-    pub fn total(self, exists: bool) -> Option<(Total, Option<Tree>)> {
-        if exists {
-            return self.is_row_wise().then_some((Total::Exists, None));
-        }
-        let &[target] = &self.targets()[..] else { return None };
-        if !self.is_one_aggregate() {
-            return None;
-        }
-
-        let coalesce = target.get::<pg_sys::CoalesceExpr>();
-        let call = coalesce.map_or(Some(target.node()), before_zero)?.cast::<pg_sys::Aggref>()?;
-        let argument = node::items::<pg_sys::TargetEntry>(follow!(call.args)).next();
-        let value = argument.and_then(|argument| follow!(argument.expr)).map(|value| target.part(value));
-
-        let total = match call.aggfnoid.to_u32() {
-            _ if !call.aggdistinct.is_null() => return None,
-            pg_sys::F_COUNT_ | pg_sys::F_COUNT_ANY => Total::Count(value),
-            pg_sys::F_SUM_INT2 | pg_sys::F_SUM_INT4 | pg_sys::F_SUM_INT8 | pg_sys::F_SUM_NUMERIC => {
-                Total::Sum(value?, coalesce.is_some())
-            }
-            _ => return None,
-        };
-        Some((total, follow!(call.aggfilter).map(|filter| target.part(filter))))
-    }
-
     /// The tables and views that it names, at any depth.
     pub fn reads(self) -> Vec<Read> {
         let places = self.places();
@@ -436,14 +399,6 @@ fn preserved_sides(join: Ptr<pg_sys::JoinExpr>) -> impl Iterator<Item = Ptr<Node
         _ => [None, None],
     };
     sides.into_iter().flatten()
-}
-
-/// The value in `coalesce(value, 0)`.
-fn before_zero(coalesce: Ptr<pg_sys::CoalesceExpr>) -> Option<Ptr<Node>> {
-    let [value, last] = Vec::from_iter(node::nodes(follow!(coalesce.args))).try_into().ok()?;
-    // Without its query, the server cannot write a column.
-    let is_closed = node::find::<pg_sys::Var>(last).next().is_none();
-    (is_closed && sys::deparse_expression(last, None, false, false)? == "0").then_some(value)
 }
 
 /// The columns of an entry of `query` that need the right to select.

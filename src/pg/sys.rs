@@ -208,6 +208,7 @@ functions! {
     fn get_opfamily_member(family: Oid, left: Oid, right: Oid, strategy: i16) -> Oid;
     fn get_opfamily_proc(family: Oid, left: Oid, right: Oid, number: i16) -> Oid;
     fn get_opcode(operator: Oid) -> Oid;
+    fn get_func_name(function: Oid) -> Option<String>;
     fn get_opname(operator: Oid) -> Option<String>;
     fn get_typ_typrelid(ty: Oid) -> Oid;
     fn get_typcollation(ty: Oid) -> Oid;

@@ -10,7 +10,7 @@ pub mod sql;
 use std::cell::OnceCell;
 
 use crate::ids::{LiteralId, Literals};
-use crate::ir::shape::{Lack, Overlap, SelfJoin, Shape};
+use crate::ir::shape::{Excess, Lack, Overlap, SelfJoin, Shape};
 use crate::ir::{Condition, Followed, Item, Query, Rule, Set};
 use crate::pg::Type;
 use crate::pg::expr::{Expr, Slot};
@@ -29,6 +29,7 @@ struct Plans {
     suppositions: Vec<OnceCell<Supposition>>,
     shape: OnceCell<Option<Shape>>,
     lack: OnceCell<Option<Lack>>,
+    excess: OnceCell<Option<Excess>>,
 }
 
 /// The way from a row of one literal to the rows of all positive literals.
@@ -114,6 +115,7 @@ impl Plans {
                 suppositions: rule.ids().map(|_| OnceCell::new()).collect(),
                 shape: OnceCell::new(),
                 lack: OnceCell::new(),
+                excess: OnceCell::new(),
             }
         })
     }
@@ -212,6 +214,12 @@ pub fn self_join<'r>(set: &Set, rule: &'r Rule) -> Option<&'r SelfJoin> {
 /// The shape by which a rule's violations can be found in one grouped pass, if it has one.
 pub fn lack<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Lack> {
     Plans::of(set, rule).lack.get_or_init(|| Lack::of(set, rule)).as_ref().filter(|_| crate::settings::shortcuts())
+}
+
+/// The shape by which a rule's violations can be found from the keys that have many rows, if it has one.
+pub fn excess<'r>(set: &Set, rule: &'r Rule) -> Option<&'r Excess> {
+    let shape = Plans::of(set, rule).excess.get_or_init(|| Excess::of(set, rule));
+    shape.as_ref().filter(|_| crate::settings::shortcuts())
 }
 
 /// The shape by which a rule's violations can be found in one sorted pass, if it has one.

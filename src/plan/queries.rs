@@ -2,6 +2,7 @@
 
 use super::sql::{BATCH, Writer, alias};
 use crate::ids::LiteralId;
+use crate::ir::shape::Rest;
 use crate::ir::{Followed, Form, Grouped, Query};
 use crate::pg::expr::Expr;
 use crate::pg::names;
@@ -71,6 +72,15 @@ impl Writer<'_> {
 
     /// A column of a query in the rule's query for all violations, unless it is a plain column there.
     pub(super) fn inlined(self, literal: LiteralId, query: &Query, column: usize) -> Option<String> {
+        match self.excess.map(|excess| &excess.rest) {
+            Some(Rest::All | Rest::Ahead(_)) => return Some(format!("{BATCH}.c0")),
+            // Reading the batch keeps the planner from running it for rows that are no suspects.
+            Some(Rest::Other) if query.form == Form::Scalar => {
+                return Some(format!("(CASE WHEN {BATCH}.c0 IS NOT NULL THEN {} END)", self.expr(&query.select)));
+            }
+            _ => {}
+        }
+
         let Some(grouped) = query.grouped.as_ref().filter(|_| self.grouped.has(literal)) else {
             return (query.form == Form::Scalar).then(|| self.expr(&query.select));
         };
@@ -87,6 +97,10 @@ impl Writer<'_> {
 
     /// What a query adds to the `FROM` and to the `WHERE` of the rule's query for all violations.
     pub(super) fn joined(self, literal: LiteralId, query: &Query) -> (String, Option<String>) {
+        if self.excess.is_some_and(|excess| !matches!(excess.rest, Rest::Other)) {
+            return (String::new(), None);
+        }
+
         let matches = || Some(self.all(&self.rule.literals[literal].conditions));
         match (query.form, query.grouped.as_ref().filter(|_| self.grouped.has(literal))) {
             (_, Some(grouped)) => (self.groups(literal, query, grouped), matches()),

@@ -2,6 +2,7 @@
 
 use super::{FEW, Step, Want};
 use crate::ids::{LiteralId, Literals};
+use crate::ir::shape::Excess;
 use crate::ir::{Condition, Query, Rule, Set, Table};
 use crate::pg::expr::{Expr, Slot};
 use crate::pg::{Type, types};
@@ -40,17 +41,24 @@ pub struct Writer<'a> {
     is_whole: bool,
     /// The queries that are computed for all groups at once.
     pub(super) grouped: Literals,
+    /// The shape of the rule, if the batch has its suspects, each with a count as its first column.
+    pub excess: Option<&'a Excess>,
 }
 
 impl<'a> Writer<'a> {
     /// A writer for a query in which each literal has its own table.
     pub fn new(set: &'a Set, rule: &'a Rule) -> Self {
-        Self { set, rule, inputs: &[], is_whole: true, grouped: Literals::NONE }
+        Self { set, rule, inputs: &[], is_whole: true, grouped: Literals::NONE, excess: None }
     }
 
     /// The same, with these correlated aggregates computed in one pass each.
     pub fn grouping(self, grouped: Literals) -> Self {
         Self { grouped, ..self }
+    }
+
+    /// The same, for a batch with the suspects of this shape.
+    pub fn counting(self, excess: &'a Excess) -> Self {
+        Self { excess: Some(excess), ..self }
     }
 
     /// A writer for a query that gets these columns from its batch.

@@ -8,7 +8,7 @@ use crate::ground::{ChangeId, Ground, Grounder, Group, Instance, Source};
 use crate::ids::LiteralId;
 use crate::ir::shape::FIRST;
 use crate::ir::{Condition, Form, Origin, Query, Rule};
-use crate::pg::names;
+use crate::pg::{names, types};
 
 /// The change that an atom stands for.
 pub fn atom(ground: &Ground, atom: Atom) -> String {
@@ -26,7 +26,11 @@ pub fn literals(grounder: &Grounder, instance: Instance) -> Vec<String> {
     let rule = &grounder.set.rules[instance.rule];
     let rows = rule.positives().map(|literal| row(grounder, instance.binding[literal]));
     let results = rule.queries().flat_map(|(literal, query)| result(grounder, instance, literal, query));
-    rows.chain(results).chain(rule.negatives().map(|literal| missing(grounder, instance, literal))).collect()
+    let absences = rule.negatives().map(|literal| match rule.origin {
+        Origin::Compound(..) => format!("no copy in {}", grounder.set.table(&rule.literals[literal]).sql()),
+        _ => missing(grounder, instance, literal),
+    });
+    rows.chain(results).chain(absences).collect()
 }
 
 /// What the rule reads of a query's result. The extremes of a tally say nothing of any one repair.
@@ -37,6 +41,9 @@ fn result(grounder: &Grounder, instance: Instance, literal: LiteralId, query: &Q
 
     Some(match query.form {
         Form::NoRows => format!("no {}", names::quote(&own.name)),
+        Form::Scalar if query.columns[0].1.oid == types::BOOL => {
+            format!("a condition on a subquery that is {}", shown(0))
+        }
         Form::Scalar => format!("a subquery that gives {}", shown(0)),
         Form::Rows => {
             let column = |&column: &usize| format!("{} = {}", names::quote(&query.columns[column].0), shown(column));

@@ -8,7 +8,7 @@ use super::{Solved, describe};
 use crate::error::{Error, Result};
 use crate::ground::{Ground, Grounder, Obstacle, Reach, Source, Store};
 use crate::ids;
-use crate::ir::Rule;
+use crate::ir::{Origin, Role, Rule};
 use crate::pg::{Place, report};
 
 /// A violation by its rule and rows, which are the same in every grounding.
@@ -88,9 +88,15 @@ impl Diagnosis {
         let is_headless =
             |&id: &RuleId| matches!(ground.source(id), Source::Instance(own) if ground.instance(own).head.is_empty());
         let has_head = |id: &RuleId| ground.rule(*id).is_some_and(|rule| !rule.actions.is_empty());
+        let is_native = |id: &RuleId| {
+            ground.rule(*id).is_some_and(|rule| rule.origin != Origin::Written && rule.actions.is_empty())
+        };
         let (cause, remedy) = match way_out {
             _ if path.iter().any(|id| is_headless(id) && has_head(id)) => ("A head's change cannot be made", ""),
             None => ("The rules contradict each other", ""),
+            Some(Semantics::Minimal) if path.last().is_some_and(is_native) => {
+                ("A constraint of the tables forbids the heads' changes", "")
+            }
             Some(Semantics::Minimal) if !path.iter().all(has_head) => ("No head offers the change that is needed", ""),
             Some(Semantics::Minimal) => (
                 "The heads' changes take away their own reason",
@@ -115,11 +121,14 @@ fn path(solved: &mut Solved, conflict: usize) -> Result<Vec<RuleId>> {
 
 /// The [`path`] in words, with what keeps each head from offering its change.
 pub fn dead_end(solved: &mut Solved, conflict: usize) -> Result<String> {
+    const MOST_STEPS: usize = 5;
+    let path = path(solved, conflict)?;
     let mut steps = Vec::new();
-    for id in path(solved, conflict)? {
+    for &id in path.iter().take(MOST_STEPS) {
         let violation = describe::violation(solved.ground, id, None, if steps.is_empty() { "is" } else { "would be" });
         steps.push(violation + &obstacle(solved.ground, id)?.map(|why| format!(", and {why}")).unwrap_or_default());
     }
+    steps.extend((path.len() > MOST_STEPS).then(|| format!("and {} more", path.len() - MOST_STEPS)));
     Ok(steps.join("; "))
 }
 
@@ -129,6 +138,8 @@ fn obstacle(ground: &Ground, id: RuleId) -> Result<Option<String>> {
     let instance = ground.instance(number);
     let store: &Store = &ground.grounder;
     let rule = &store.set.rules[instance.rule];
+
+    let role = if let Origin::Compound(_, role) = rule.origin { Some(role) } else { None };
 
     for action in rule.actions.iter().filter(|_| instance.head.is_empty()) {
         let table = store.set.table(&rule.literals[action.literal]);
@@ -148,6 +159,12 @@ fn obstacle(ground: &Ground, id: RuleId) -> Result<Option<String>> {
             }
             Err(Obstacle::Idle) => "the head's UPDATE would change nothing".into(),
             Err(Obstacle::Proposed) => "a row that is only proposed cannot be updated".into(),
+            Ok(_) if role.is_some_and(|role| matches!(role, Role::Archive(_))) => {
+                format!("{} cannot hold the row's values as they are", table.sql())
+            }
+            Ok(cells) if role == Some(Role::Move) && cells.iter().any(|cell| cell.1.is_null()) => {
+                "the row that stays has NULL in the key that it would refer to".into()
+            }
             Ok(_) if action.op == Op::Insert => "the head's row could not be stored, or would not match".into(),
             Ok(_) => "the updated row could not be stored".into(),
         }));

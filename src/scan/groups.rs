@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use smallvec::SmallVec;
 
+use super::shaped::SELECTIVE;
 use super::{Batched, Found, Scanner, explain};
 use crate::error::Result;
 use crate::ids::LiteralId;
@@ -16,6 +17,9 @@ use crate::pg::types::Shape;
 use crate::pg::{Place, Type, Value, names, session, types};
 use crate::plan::sql::{self, BATCH, Writer};
 use crate::plan::{self, Statement};
+
+/// So few rows on one side make few pairs, even with a large group on the other.
+const FEW_ROWS: f64 = 32.0;
 
 /// The values that a row has for some keys.
 pub type KeyValues = SmallVec<[Value; 1]>;
@@ -191,7 +195,24 @@ impl Scanner<'_> {
 
         // Another server can count where its rows lie.
         let shape = plan::self_join(self.set, rule).filter(|_| !self.set.table(&rule.literals[FIRST]).is_foreign);
-        shape.map(|shape| self.count_groups(rule, shape)).transpose()
+        match shape {
+            Some(shape) if !self.has_selective_side(rule, shape)? => self.count_groups(rule, shape).map(Some),
+            _ => Ok(None),
+        }
+    }
+
+    /// Whether one literal's own filters leave so few rows that a join from those beats a pass over all keys.
+    pub fn has_selective_side(&self, rule: &Rule, shape: &SelfJoin) -> Result<bool> {
+        if shape.keyed.is_symmetric {
+            return Ok(false);
+        }
+
+        let writer = Writer::new(self.set, rule);
+        let rows = |literal: LiteralId| {
+            let (source, filter) = (writer.source(literal), writer.all(&shape.keyed.filters[literal]));
+            explain::plan(&format!("SELECT FROM {source} WHERE {filter} OFFSET 0"), &[]).map(|plan| plan.rows)
+        };
+        Ok(rows(FIRST)?.min(rows(SECOND)?) <= FEW_ROWS.min(SELECTIVE * self.estimated_rows(rule)?))
     }
 
     fn count_groups(&mut self, rule: &Rule, shape: &SelfJoin) -> Result<i64> {

@@ -5,6 +5,7 @@
 //! in for a missing index. `aic.enable_shortcuts = off` leaves only the SQL.
 
 pub mod advice;
+mod excess;
 mod explain;
 pub mod groups;
 mod hashes;

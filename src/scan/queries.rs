@@ -31,11 +31,15 @@ pub fn output_types(rule: &Rule, literal: LiteralId) -> impl Iterator<Item = Typ
 
 impl<'s> Scanner<'s> {
     /// The writer of a rule's query for all violations. It groups each correlated aggregate where the planner finds that cheaper.
-    pub fn writer<'r>(&self, rule: &'r Rule) -> Result<Writer<'r>>
+    pub(super) fn writer<'r>(&self, rule: &'r Rule) -> Result<Writer<'r>>
     where
         's: 'r,
     {
         let mut best = Writer::new(self.set, rule);
+        if let Some(counting) = self.counting_writer(best)? {
+            return Ok(counting);
+        }
+
         let mut grouped = Literals::NONE;
         let cost = |writer: Writer| explain::plan(&writer.violations(COUNT, None), &[]).map(|plan| plan.cost);
 

@@ -11,7 +11,7 @@ use crate::plan::sql::{self, BATCH, Writer};
 use crate::plan::{self, Statement};
 
 /// A rule whose own filter leaves less than this share of its table is better served by searches.
-const SELECTIVE: f64 = 0.02;
+pub(super) const SELECTIVE: f64 = 0.02;
 
 impl Scanner<'_> {
     /// Like [`Self::select_by`]. False, with nothing done, if the rule's shape offers no better way.

@@ -105,7 +105,7 @@ impl Scanner<'_> {
     }
 
     /// Like [`Self::select`], for outputs that `writer` has written.
-    pub fn select_by(
+    fn select_by(
         &mut self,
         writer: Writer,
         what: &str,
@@ -115,6 +115,9 @@ impl Scanner<'_> {
     ) -> Result<()> {
         let rule = writer.rule;
         self.require_all_rows(rule)?;
+        if let Some(shape) = writer.excess {
+            return self.select_excess(writer, shape, (what, tail), result, sink);
+        }
         if self.select_by_shape(writer, what, result, tail, &mut sink)? {
             return Ok(());
         }

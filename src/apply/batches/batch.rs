@@ -15,7 +15,7 @@ use crate::apply::choice::Choice;
 use crate::apply::{self, Applied, Plan, Skipped};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
-use crate::ground::{Aim, Grounder, Reach, RowId};
+use crate::ground::{Aim, Grounder, RowId};
 use crate::ir::{Changed, Set};
 use crate::pg::Value;
 use crate::pg::report::Report;

@@ -15,6 +15,9 @@ use crate::ids::{ChangeId, RowId, RuleId};
 use crate::ir::Rule;
 use crate::pg::{Value, session};
 
+/// Making one condition of more ways than this can take long.
+const FEW_WAYS: usize = 16;
+
 /// What instances must share to be one threshold: the rule, the context, the values of the bound, and the other clauses.
 type Shared = (RuleId, usize, Vec<Value>, Conjunction);
 
@@ -72,8 +75,17 @@ impl Encoder<'_, '_> {
                 .or_default()
                 .push((bindings[0], does.to_vec()));
         }
-        if !ways.is_empty() {
-            let when = self.any_of(ways)?;
+
+        // Without a head it only forbids, so each way can be a rule of its own.
+        let mut rules = Vec::new();
+        if first.head.is_empty() && ways.len() > FEW_WAYS {
+            ways.sort_unstable();
+            ways.dedup();
+            rules = ways;
+        } else if !ways.is_empty() {
+            rules.push(self.any_of(ways)?);
+        }
+        for when in rules {
             self.program.add_rule(when.iter().map(Vec::as_slice), &does, &keeps);
             self.sources.push(Source::Instance(bindings[0]));
         }
@@ -101,9 +113,10 @@ impl Encoder<'_, '_> {
         let mut clauses = Conjunction::new();
         for (literal, _) in rule.followed() {
             let assumed = self.store.rows.outcome(binding[literal])?.assumed.as_deref()?;
-            let changes =
-                contexts.find(self.store, (id, literal), binding).into_iter().flat_map(|own| &contexts[own].changes);
-            clauses.extend(changes.map(|change| vec![self.term((*change, assumed.binary_search(change).is_ok()))]));
+            let members =
+                contexts.find(self.store, (id, literal), binding).and_then(|own| contexts[own].members.as_ref());
+            let changes = members.into_iter().flat_map(|members| members.deciding(assumed));
+            clauses.extend(changes.map(|change| vec![self.term((change, assumed.binary_search(&change).is_ok()))]));
         }
         Some(clauses)
     }
@@ -111,13 +124,14 @@ impl Encoder<'_, '_> {
     /// If a binding's query is a tally, the context and the bound under which its threshold is filed.
     fn tally_of(&mut self, id: RuleId, rule: &Rule, binding: &[RowId]) -> Result<Option<(usize, Vec<Value>)>> {
         let contexts = self.frontier.contexts();
-        let Some((literal, followed)) = rule.followed().next() else { return Ok(None) };
+        let Some((literal, _)) = rule.followed().next() else { return Ok(None) };
         let number = contexts.find(self.store, (id, literal), binding);
         let Some(number) = number.filter(|&number| matches!(contexts[number].mode, Mode::Tally(_))) else {
             return Ok(None);
         };
 
-        let slots = followed.tally.iter().flat_map(|tally| &tally.bound).flat_map(|bound| bound.slots());
+        let tally = rule.literals[literal].query().and_then(|query| query.tally.as_ref());
+        let slots = tally.iter().flat_map(|tally| &tally.bound).flat_map(|bound| bound.slots());
         let bound: Vec<Value> = slots
             .filter(|slot| slot.literal != literal)
             .map(|slot| self.store.rows.reader(binding)(slot).clone())

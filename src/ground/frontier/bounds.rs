@@ -9,7 +9,7 @@ use aic_language::Op;
 use rustc_hash::FxHashSet;
 
 use super::Frontier;
-use super::contexts::Member;
+use super::members::Member;
 use crate::error::Result;
 use crate::ground::encode::{Encoded, Source};
 use crate::ground::store::Store;

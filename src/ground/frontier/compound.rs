@@ -12,7 +12,7 @@ use super::{Frontier, Head, Instance};
 use crate::error::Result;
 use crate::ground::store::{Kind, Rows, Store};
 use crate::ids::{ChangeId, LiteralId, RowId, RuleId};
-use crate::ir::{Origin, Role, Set, within_rule};
+use crate::ir::{Assigned, Origin, Role, Set, within_rule};
 
 const SUBJECT: LiteralId = LiteralId::new(0);
 const SECOND: LiteralId = LiteralId::new(1);
@@ -222,7 +222,8 @@ impl<'s> Frontier<'s> {
 
         let binding = [row, Rows::NONE];
         let mut head = Vec::new();
-        if let Ok(cells) = store.cells(&self.set.tables[archive], &rule.actions[0].values, &binding)?
+        if store.meets_all(&rule.conditions, &binding)?
+            && let Ok(cells) = store.cells(&self.set.tables[archive], &rule.actions[0].values, &binding)?
             && let Some(values) = store.complete(&self.set.tables[archive], &cells)?
         {
             let insertion = store.add_insertion(archive, cells.clone(), values, 0);
@@ -240,7 +241,15 @@ impl<'s> Frontier<'s> {
             return Ok(false);
         }
         self.compounds.needs.insert(self.instances.len(), needs);
-        self.record(store, id, binding).map(|()| true)
+
+        // No row can refer to a key that is NULL.
+        let rule = &self.set.rules[id];
+        let is_null = |own: &Assigned| store.runtime.evaluate(&own.value, store.rows.reader(binding)).is_null();
+        match rule.actions.iter().flat_map(|action| &action.values).any(is_null) {
+            true => self.instances.add(id, binding, &[]),
+            false => self.record(store, id, binding)?,
+        }
+        Ok(true)
     }
 
     /// Has each row that refers to a merged one refer to each of its targets instead.

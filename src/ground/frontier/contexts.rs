@@ -13,16 +13,17 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::members::{Members, Sources};
 use super::{Bounds, tally};
 use crate::error::{Error, Result};
 use crate::ground::describe;
-use crate::ground::store::{Kind, Store, Unstored};
+use crate::ground::store::{Store, Unstored};
 use crate::ids::{ChangeId, LiteralId, RowId, RuleId};
-use crate::ir::{Followed, Query, Rule};
+use crate::ir::{Condition, Followed, Literal, Query, Rule};
 use crate::pg::Value;
 use crate::pg::expr::Slot;
 use crate::plan::{self, Step, Want};
-use crate::scan::{Case, Found, Inputs, Scanner};
+use crate::scan::{Case, Inputs, Scanner};
 use crate::settings;
 
 /// A context with at most so many cases tries them all.
@@ -36,6 +37,9 @@ const FEW_CONTEXTS: usize = 16;
 
 /// A followed query of a rule.
 pub type QueryId = (RuleId, LiteralId);
+
+/// A case to evaluate: the number of its context, the members, and a state for each that counts.
+type Trial = (usize, Rc<Members>, Vec<usize>);
 
 /// How a context gets its outcomes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -55,24 +59,12 @@ pub struct Context {
     /// The round in which it was last brought up to date.
     round: Option<u32>,
     pub mode: Mode,
-    /// The changes of its members, ascending. A tally does not list them.
-    pub changes: Vec<ChangeId>,
+    /// Its members, unless it is a tally or none can change.
+    pub members: Option<Rc<Members>>,
     tried: FxHashSet<Box<[ChangeId]>>,
     pub outcomes: Vec<RowId>,
     /// Whether the deletions of all its stored members are in reach.
     is_deleted: bool,
-}
-
-/// A row that a query may read, as one change or another leaves it.
-pub struct Member {
-    /// The changes that make each state, with the row that the query then sees. The first is the stored state.
-    pub states: Vec<(Vec<ChangeId>, Option<RowId>)>,
-}
-
-/// The members of a context.
-pub struct Members {
-    pub unchanged: Vec<RowId>,
-    pub changed: Vec<Member>,
 }
 
 /// All contexts that a change has led to.
@@ -80,8 +72,7 @@ pub struct Members {
 pub struct Contexts {
     all: Vec<Context>,
     by_inputs: FxHashMap<(QueryId, Vec<Value>), usize>,
-    /// The stored rows that match a watch's conditions, in the order of their places.
-    groups: FxHashMap<(QueryId, Vec<Value>), Rc<[RowId]>>,
+    sources: Sources,
     /// How many cases have been tried.
     cases: usize,
     /// While the large contexts are visited, what the program so far has decided.
@@ -92,11 +83,12 @@ pub struct Contexts {
 #[derive(Clone, Copy)]
 pub struct Parts<'s> {
     pub rule: &'s Rule,
+    pub id: RuleId,
     pub literal: LiteralId,
     pub query: &'s Query,
     pub followed: &'s Followed,
     /// The step to the rows of its watch.
-    step: &'s Step,
+    pub step: &'s Step,
 }
 
 impl<'s> Parts<'s> {
@@ -105,25 +97,46 @@ impl<'s> Parts<'s> {
         let rule = &store.set.rules[id];
         let query = rule.literals[literal].query().expect("only a query has a context");
         let followed = query.followed().expect("only a followed query has a context");
-        Self { rule, literal, query, followed, step: plan::absence(store.set, rule, followed.watch) }
+        Self { rule, id, literal, query, followed, step: plan::absence(store.set, rule, followed.watch) }
     }
 
     fn triple(self) -> (LiteralId, &'s Query, &'s Followed) {
         (self.literal, self.query, self.followed)
     }
 
+    /// The literal for the rows of its table.
+    pub fn watch(self) -> &'s Literal {
+        &self.rule.literals[self.followed.watch]
+    }
+
+    /// Its conditions on those rows beyond the literal's.
+    pub fn residual(self) -> &'s [Condition] {
+        self.watch().watch().map_or(&[], |watch| &watch.residual)
+    }
+
     /// Whether a row that matches the watch's conditions meets the query's others too.
-    fn reads(self, store: &Store, binding: &[RowId], row: RowId) -> bool {
-        let residual = self.rule.literals[self.followed.watch].watch().into_iter().flat_map(|watch| &watch.residual);
+    pub fn reads(self, store: &Store, binding: &[RowId], row: RowId) -> bool {
         let read = |slot: Slot| {
             store.rows.read(if slot.literal == self.followed.watch { row } else { binding[slot.literal] }, slot)
         };
-        residual.into_iter().all(|condition| store.runtime.holds(&condition.expr, read))
+        self.residual().iter().all(|condition| store.runtime.holds(&condition.expr, read))
     }
 }
 
-fn values(store: &Store, inputs: &[(Slot, crate::pg::Type)], binding: &[RowId]) -> Vec<Value> {
+/// What some inputs are in a binding.
+pub fn values(store: &Store, inputs: &[(Slot, crate::pg::Type)], binding: &[RowId]) -> Vec<Value> {
     inputs.iter().map(|&(slot, _)| store.rows.read(binding[slot.literal], slot).clone()).collect()
+}
+
+impl Context {
+    fn become_tally(&mut self, extremes: [Option<RowId>; 2]) {
+        self.mode = Mode::Tally(extremes);
+        for outcome in extremes.into_iter().flatten() {
+            if !self.outcomes.contains(&outcome) {
+                self.outcomes.push(outcome);
+            }
+        }
+    }
 }
 
 impl Index<usize> for Contexts {
@@ -165,7 +178,7 @@ impl Contexts {
                 binding: binding.into(),
                 round: None,
                 mode: Mode::Small,
-                changes: Vec::new(),
+                members: None,
                 tried: FxHashSet::default(),
                 outcomes: Vec::new(),
                 is_deleted: false,
@@ -202,11 +215,10 @@ impl Contexts {
             }
         }
 
-        self.load(store, scanner, query, &stale)?;
+        self.sources.load(store, scanner, parts, stale.iter().map(|&number| &*self.all[number].binding))?;
         let mut cases = Vec::new();
         for number in stale {
-            let members = Rc::new(self.members(store, unstored, number)?);
-            cases.extend(self.update(store, number, &members)?.into_iter().map(|case| (number, members.clone(), case)));
+            cases.extend(self.update(store, unstored, number)?);
         }
         self.evaluate(store, scanner, parts, &cases)?;
         Ok(numbers)
@@ -233,108 +245,24 @@ impl Contexts {
         })
     }
 
-    /// Reads the stored rows of the groups of some contexts, unless they are in memory.
-    fn load(&mut self, store: &mut Store, scanner: &mut Scanner, query: QueryId, numbers: &[usize]) -> Result<()> {
-        let parts = Parts::of(store, query);
-        let mut inputs = Inputs::default();
-        for &number in numbers {
-            let key = values(store, &parts.step.inputs, &self.all[number].binding);
-            self.groups.entry((query, key)).or_insert_with_key(|(_, key)| {
-                inputs.add(key.iter().cloned());
-                Rc::default()
-            });
-        }
-
-        let table = parts.rule.literals[parts.followed.watch].table;
-        let mut groups = vec![Vec::new(); inputs.len()];
-        scanner.lookup(parts.rule, parts.step, &inputs, Want::All, |at, found| {
-            groups[at].extend(found.map(|Found { place, values }| store.rows.intern(table, place, values)));
-            Ok(())
-        })?;
-
-        for (at, mut rows) in groups.into_iter().enumerate() {
-            rows.sort_unstable_by_key(|&row| store.rows.place(row));
-            self.groups.insert((query, inputs.row(at).to_vec()), rows.into());
-        }
-        Ok(())
-    }
-
-    /// The stored rows that a context reads, once its group is loaded.
-    fn stored_members(&self, store: &Store, number: usize) -> Result<Vec<RowId>> {
-        let Context { query, binding, .. } = &self.all[number];
-        let parts = Parts::of(store, *query);
-
-        let mut rows = Vec::new();
-        for &row in self
-            .groups
-            .get(&(*query, values(store, &parts.step.inputs, binding)))
-            .into_iter()
-            .flat_map(|group| &**group)
-        {
-            store.budget.tick()?;
-            rows.extend(parts.reads(store, binding, row).then_some(row));
-        }
-        Ok(rows)
-    }
-
-    /// The members of a context whose group is loaded.
-    pub fn members(&self, store: &Store, unstored: &mut Unstored, number: usize) -> Result<Members> {
-        let Context { query, binding, .. } = &self.all[number];
-        let parts = Parts::of(store, *query);
-        let watch = &parts.rule.literals[parts.followed.watch];
-
-        let mut others = Vec::new();
-        unstored.find(store, parts.rule, parts.step, binding, &mut others)?;
-        others.retain(|&row| parts.reads(store, binding, row));
-        let (stored, unchanged): (Vec<RowId>, Vec<RowId>) =
-            self.stored_members(store, number)?.into_iter().partition(|&row| store.may_vanish(row, watch));
-
-        let seen: FxHashSet<RowId> = stored.iter().chain(&others).copied().collect();
-        let mut bases: Vec<RowId> = stored.iter().chain(&others).map(|&row| store.rows.base(row)).collect();
-        bases.sort_unstable_by_key(|&row| (store.rows.place(row), row));
-        bases.dedup();
-
-        let member = |base: RowId| {
-            let state = |changes: &[ChangeId], row: RowId| (changes.to_vec(), seen.contains(&row).then_some(row));
-            let change = store.rows.change(base).filter(|&change| store.changes[change].followed);
-            let mut states = match store.rows.kind(base) {
-                Kind::Proposed(_) => vec![(Vec::new(), None), state(change.as_slice(), base)],
-                _ => [state(&[], base)].into_iter().chain(change.map(|deletion| (vec![deletion], None))).collect(),
-            };
-            let versions = store.rows.versions(base).iter().filter(|&&version| store.fits(version, watch));
-            states.extend(versions.map(|&version| state(store.rows.updates(version), version)));
-            Member { states }
-        };
-        Ok(Members { unchanged, changed: bases.into_iter().map(member).collect() })
-    }
-
-    /// Notes a context's members, and returns the cases that it has yet to try: a state for each changed member.
-    fn update(&mut self, store: &mut Store, number: usize, members: &Members) -> Result<Vec<Vec<usize>>> {
+    /// Brings a context whose group is loaded up to date. It returns its members with the cases that it has yet to try.
+    fn update(&mut self, store: &mut Store, unstored: &mut Unstored, number: usize) -> Result<Vec<Trial>> {
         let context = &mut self.all[number];
         let parts = Parts::of(store, context.query);
-        if let Some(extremes) =
-            tally::extremes(store, parts, &context.binding, members).filter(|_| settings::shortcuts())
-        {
-            context.mode = Mode::Tally(extremes);
-            let new: Vec<RowId> =
-                extremes.into_iter().flatten().filter(|row| !context.outcomes.contains(row)).collect();
-            context.outcomes.extend(new);
-            context.outcomes.dedup();
+        if let Some(outcome) = tally::decided(store, parts, &context.binding, &mut self.sources)? {
+            context.become_tally([outcome; 2]);
             return Ok(Vec::new());
         }
 
-        context.changes =
-            members.changed.iter().flat_map(|member| &member.states).flat_map(|state| state.0.clone()).collect();
-        context.changes.sort_unstable();
-        context.changes.dedup();
+        let members = self.sources.members(store, unstored, parts, &context.binding)?;
+        if let Some(extremes) = tally::extremes(store, parts, &context.binding, &members) {
+            context.become_tally(extremes);
+            return Ok(Vec::new());
+        }
 
-        let mut choices: Vec<Vec<usize>> =
-            members.changed.iter().map(|member| (0..member.states.len()).collect()).collect();
-        let count =
-            |choices: &[Vec<usize>]| choices.iter().fold(1, |count: usize, own| count.saturating_mul(own.len()));
-        let mut cases = vec![vec![0; choices.len()]];
+        let mut choices = Vec::from_iter(members.changed.iter().map(|member| Vec::from_iter(0..member.states.len())));
         context.mode = Mode::Small;
-        if count(&choices) > FEW_CASES && settings::shortcuts() {
+        if settings::shortcuts() && members.cases(store, &choices, FEW_CASES)?.is_none() {
             let mut rows = members.changed.iter().flat_map(|member| &member.states).filter_map(|state| state.1);
             context.mode = rows.next().map_or(Mode::Small, Mode::Large);
             choices = match &self.bounds {
@@ -342,27 +270,28 @@ impl Contexts {
                 None => vec![vec![0]; choices.len()],
             };
         }
-        if count(&choices) > MOST_CASES {
+        let Some(open) = members.cases(store, &choices, MOST_CASES)? else {
             return Err(too_many_cases(store, parts, &context.binding, &choices));
-        }
+        };
 
-        cases.extend(product(&choices));
-        cases.retain(|case| context.tried.insert(assumed(members, case)));
+        let mut cases = Vec::from_iter([vec![0; choices.len()]].into_iter().chain(open));
+        cases.retain(|case| context.tried.insert(members.assumed(case)));
         self.cases += cases.len();
-        Ok(cases)
+        context.members = Some(members.clone());
+        Ok(cases.into_iter().map(|case| (number, members.clone(), case)).collect())
+    }
+
+    /// The members of a context that has been visited.
+    pub(super) fn members(&self, store: &Store, unstored: &mut Unstored, number: usize) -> Result<Members> {
+        let Context { query, binding, .. } = &self.all[number];
+        self.sources.list(store, unstored, Parts::of(store, *query), binding)
     }
 
     /// Has the server evaluate a query in some cases of its contexts.
-    fn evaluate(
-        &mut self,
-        store: &mut Store,
-        scanner: &mut Scanner,
-        parts: Parts,
-        cases: &[(usize, Rc<Members>, Vec<usize>)],
-    ) -> Result<()> {
+    fn evaluate(&mut self, store: &mut Store, scanner: &mut Scanner, parts: Parts, cases: &[Trial]) -> Result<()> {
         let columns = &parts.rule.literals[parts.followed.watch].relevant;
         let reading: &Store = store;
-        let case = |(number, members, states): &(usize, Rc<Members>, Vec<usize>)| {
+        let case = |(number, members, states): &Trial| {
             let changed = members.changed.iter().zip(states).filter_map(|(member, &state)| member.states[state].1);
             let row = |row: RowId| columns.iter().map(|&column| reading.rows.value(row, column).clone()).collect();
             let rows = members.unchanged.iter().copied().chain(changed).map(row).collect();
@@ -378,7 +307,7 @@ impl Contexts {
         for (at, mut outputs) in results {
             let (number, members, states) = &cases[at];
             let outcome =
-                store.add_result(&parts.rule.literals[parts.literal], &mut outputs, Some(&assumed(members, states)));
+                store.add_result(&parts.rule.literals[parts.literal], &mut outputs, Some(&members.assumed(states)));
             self.all[*number].outcomes.push(outcome);
         }
         Ok(())
@@ -397,35 +326,13 @@ impl Contexts {
             return Ok(());
         }
 
-        self.load(store, scanner, query, &[number])?;
-        for row in self.stored_members(store, number)? {
+        let parts = Parts::of(store, query);
+        self.sources.load(store, scanner, parts, [binding].into_iter())?;
+        for row in self.sources.stored(store, parts, binding)? {
             store.deletion(row, true);
         }
         Ok(())
     }
-}
-
-/// Each way to take one of each list.
-fn product(choices: &[Vec<usize>]) -> Vec<Vec<usize>> {
-    let mut all = vec![Vec::with_capacity(choices.len())];
-    for own in choices {
-        match own[..] {
-            [only] => all.iter_mut().for_each(|case: &mut Vec<usize>| case.push(only)),
-            _ => {
-                all =
-                    all.iter().flat_map(|case| own.iter().map(move |&choice| [&case[..], &[choice]].concat())).collect()
-            }
-        }
-    }
-    all
-}
-
-/// The changes of a case, ascending.
-fn assumed(members: &Members, case: &[usize]) -> Box<[ChangeId]> {
-    let states = members.changed.iter().zip(case).map(|(member, &state)| &member.states[state].0);
-    let mut changes: Vec<ChangeId> = states.flatten().copied().collect();
-    changes.sort_unstable();
-    changes.into()
 }
 
 fn too_many_cases(store: &Store, parts: Parts, binding: &[RowId], choices: &[Vec<usize>]) -> Error {
@@ -436,7 +343,7 @@ fn too_many_cases(store: &Store, parts: Parts, binding: &[RowId], choices: &[Vec
 
     let error = Error::TooLarge(format!("a subquery of rule \"{}\" has too many possible results", parts.rule.name));
     error.detail(format!("{group} reads {open} rows that a repair may or may not change.")).hint(
-        "Repair those rows with a rule set of their own first, or give their rules one action each. \
-         A count, a sum or EXISTS that is only compared with a bound has no such limit.",
+        "Give the rules that change those rows one action each, or write the query as a STORED literal to read \
+         the rows as they stand. A count, a sum or EXISTS that is only compared with a bound has no such limit.",
     )
 }

@@ -13,6 +13,8 @@ mod join;
 mod latent;
 mod lineage;
 mod locks;
+mod members;
+mod ranking;
 mod tally;
 mod written;
 

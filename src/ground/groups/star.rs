@@ -55,6 +55,9 @@ impl<'s> Frontier<'s> {
         if !fits || follows_all || self.has_latent_updates(store.set, rule) {
             return Ok(false);
         }
+        if self.scanner().has_selective_side(rule, shape)? {
+            return Ok(false);
+        }
 
         for key in self.keys(store, rule, shape, Scope::Disputed)? {
             self.pair_up(store, id, &key.irregular, &key.sorted)?;

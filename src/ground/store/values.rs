@@ -5,7 +5,7 @@
 use super::{Cells, Store};
 use crate::error::Result;
 use crate::ids::RowId;
-use crate::ir::{Action, Assigned, Fallback, Table};
+use crate::ir::{Action, Assigned, Condition, Fallback, Table};
 use crate::pg::Value;
 use crate::pg::expr::Slot;
 
@@ -44,6 +44,16 @@ impl Store<'_> {
     /// The value of a default or a generated column, unless the server would fail on it.
     fn computed<'v>(&self, table: &Table, own: &Assigned, read: impl Fn(Slot) -> &'v Value) -> Result<Option<Value>> {
         self.runtime.attempt(&own.value, read)?.map_or(Ok(None), |value| self.fitted(table, own, value))
+    }
+
+    /// Whether some conditions are true for a binding. One that fails on its values is not.
+    pub fn meets_all(&self, conditions: &[Condition], binding: &[RowId]) -> Result<bool> {
+        for condition in conditions {
+            if !self.runtime.attempt(&condition.expr, self.rows.reader(binding))?.is_some_and(|own| own.is_true()) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Evaluates the values of a head for a binding.

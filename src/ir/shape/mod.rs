@@ -4,11 +4,13 @@
 //! which pairs of stored rows are violations, whatever the head is.
 
 mod dependency;
+mod excess;
 mod formula;
 mod lack;
 mod overlap;
 
 pub use dependency::{Dependency, systems};
+pub use excess::{Excess, Rank, Rest};
 pub use formula::{Nulls, Term};
 pub use lack::Lack;
 pub use overlap::{Overlap, Span};

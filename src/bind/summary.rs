@@ -1,0 +1,74 @@
+//! Recognises the queries whose result need not be tried for every subset of their rows.
+
+use super::binder::Binder;
+use super::queries::{Undecided, Watched};
+use crate::ids::{LiteralId, Literals};
+use crate::ir::{Condition, Form, Tally, Top, Total};
+use crate::pg::expr::{Expr, Slot};
+use crate::pg::names;
+use crate::pg::runtime::Method;
+use crate::pg::summary::{self, SortKey};
+use crate::pg::tree::Tree;
+
+/// An expression of a query as one on the row of its watch, if it reads no other table.
+fn on_row(binder: &Binder, query: &Undecided, watched: &Watched, tree: Tree) -> Option<Expr> {
+    let literals = &binder.rules[query.rule].literals;
+    let resolve = |number| binder.reference(literals, watched.literal, watched.read.relation, number);
+    binder.arena.on_table(tree, watched.read.place?, &resolve).map(|tree| binder.arena.finish(tree))
+}
+
+/// What a query adds up, if the rule only compares that with a bound.
+pub fn tally(binder: &Binder, query: &Undecided) -> Option<Tally> {
+    let rule = &binder.rules[query.rule];
+    let own = rule.literals[query.literal].query()?;
+    let [watched] = &query.watches[..] else { return None };
+    let is_whole = !watched.read.only || binder.tables[rule.literals[watched.literal].table].heirs.is_empty();
+    let (total, filter) = query.select.total(query.is_exists).filter(|_| watched.is_complete && is_whole)?;
+    if own.form != Form::NoRows && !rule.literals[query.literal].conditions.is_empty() {
+        return None;
+    }
+
+    let optional = |tree: Option<Tree>| tree.map_or(Some(None), |tree| on_row(binder, query, watched, tree).map(Some));
+    let total = match total {
+        summary::Total::Exists => Total::Exists,
+        summary::Total::Count(value) => Total::Count(optional(value)?),
+        summary::Total::Sum(value, or_zero) => Total::Sum { value: on_row(binder, query, watched, value)?, or_zero },
+    };
+    let watch = watched.literal;
+    if own.form == Form::NoRows {
+        return Some(Tally { watch, total, filter: None, bound: None });
+    }
+
+    let uses = |expr: &&Expr| expr.literals().has(query.literal);
+    let bound = rule.conditions.iter().find(|condition| uses(&&condition.expr))?;
+    let is_plain = query.is_exists || own.columns[0].1.oid == query.select.columns().first()?.1.oid;
+    let fits = is_plain && rule.expressions().filter(uses).count() == 1 && is_monotone(bound, query.literal, &total);
+    fits.then_some(Tally { watch, total, filter: optional(filter)?, bound: Some(bound.expr.clone()) })
+}
+
+/// Whether a condition on a total changes once at most as the total grows.
+fn is_monotone(condition: &Condition, query: LiteralId, total: &Total) -> bool {
+    if matches!(total, Total::Exists) {
+        return true;
+    }
+    let Some((operation, own)) = condition.oriented(query) else { return false };
+    let [total_side, bound] = [own, 1 - own].map(|side| operation.sides[side].text(|_: Slot| "$".into()));
+
+    let operator = names::operator(operation.operator);
+    let is = |wanted: &[&str]| wanted.iter().any(|name| operator == format!("OPERATOR(pg_catalog.{name})"));
+    let is_against_none = matches!(total, Total::Count(_)) && bound == "(0)" && is(&["=", "<>"]);
+    total_side == "($)" && (is(&["<", "<=", ">", ">="]) || is_against_none)
+}
+
+/// The order in which only the first rows of a query count, if it has one.
+pub fn top(binder: &Binder, query: &Undecided, watched: &Watched) -> Option<Top> {
+    let first = query.select.first().filter(|_| watched.is_complete)?;
+    let key = |key: SortKey<Tree>| {
+        let value = on_row(binder, query, watched, key.value)?;
+        let order = Method::order(&value.ty).filter(|_| value.literals() == Literals::of(watched.literal))?;
+        Some((SortKey { value, descending: key.descending, nulls_first: key.nulls_first }, order))
+    };
+
+    let keys = first.keys.into_iter().map(key).collect::<Option<_>>()?;
+    Some(Top { keys, count: first.count, tells_ties_apart: first.tells_ties_apart })
+}
