@@ -62,3 +62,21 @@ def test_only_the_wrong_row_goes(
 
     db.execute("SELECT aic_apply_best('s')")
     assert db.ids("parts") == [n for n in range(1, 1002) if n != wrong]
+
+
+@pytest.mark.parametrize("settings", ["", "SET enable_seqscan = off", "SET enable_indexscan = off"])
+@pytest.mark.parametrize("key", ["{}", "lower({})"])
+def test_duplicates_under_a_unique_index_are_found(db: Connection, key: str, settings: str) -> None:
+    unique = "UPDATE pg_index SET indisunique = {} WHERE indexrelid = 'users_login_key'::regclass"
+    db.execute("CREATE TABLE users (id int PRIMARY KEY, login text)")
+    db.execute(f"CREATE UNIQUE INDEX users_login_key ON users ({key.format('login')})")
+    db.execute(unique.format("false"))
+    db.execute("INSERT INTO users SELECT i, 'u' || greatest(i, 3) FROM generate_series(1, 500) i")
+    db.execute(unique.format("true"))
+    db.execute(f"ANALYZE users; {settings}")
+
+    same = f"{key.format('a.login')} = {key.format('b.login')}"
+    define(db, f"users a, users b WHERE {same} AND a.id < b.id => DELETE b")
+    assert db.value("SELECT violations FROM aic_audit('s')") == 3
+    assert db.value("SELECT deleted FROM aic_apply_best('s')") == 2
+    db.execute("REINDEX TABLE users")

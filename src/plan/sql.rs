@@ -43,12 +43,14 @@ pub struct Writer<'a> {
     pub(super) grouped: Literals,
     /// The shape of the rule, if the batch has its suspects, each with a count as its first column.
     pub excess: Option<&'a Excess>,
+    /// Whether it keeps the planner from seeing which columns it reads.
+    is_opaque: bool,
 }
 
 impl<'a> Writer<'a> {
     /// A writer for a query in which each literal has its own table.
     pub fn new(set: &'a Set, rule: &'a Rule) -> Self {
-        Self { set, rule, inputs: &[], is_whole: true, grouped: Literals::NONE, excess: None }
+        Self { set, rule, inputs: &[], is_whole: true, grouped: Literals::NONE, excess: None, is_opaque: false }
     }
 
     /// The same, with these correlated aggregates computed in one pass each.
@@ -59,6 +61,11 @@ impl<'a> Writer<'a> {
     /// The same, for a batch with the suspects of this shape.
     pub fn counting(self, excess: &'a Excess) -> Self {
         Self { excess: Some(excess), ..self }
+    }
+
+    /// The same, with columns for which the planner neither takes an index nor believes one that is unique.
+    pub fn opaque(self) -> Self {
+        Self { is_opaque: true, ..self }
     }
 
     /// A writer for a query that gets these columns from its batch.
@@ -79,7 +86,10 @@ impl<'a> Writer<'a> {
 
         let alias = alias(slot.literal);
         match self.rule.literals[slot.literal].query() {
-            None => format!("{alias}.{}", self.table(slot.literal).columns[slot.column].quoted),
+            None => {
+                let column = format!("{alias}.{}", self.table(slot.literal).columns[slot.column].quoted);
+                if self.is_opaque { format!("COALESCE({column}, {column})") } else { column }
+            }
             Some(query) => {
                 let inlined = self.is_whole.then(|| self.inlined(slot.literal, query, slot.column)).flatten();
                 inlined.unwrap_or_else(|| format!("{alias}.c{}", slot.column))

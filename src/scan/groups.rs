@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use super::shaped::SELECTIVE;
 use super::{Batched, Found, Scanner, explain};
+use crate::catalog::constraints;
 use crate::error::Result;
 use crate::ids::LiteralId;
 use crate::ir::shape::{FIRST, Key, Keyed, Nulls, SECOND, SelfJoin, Term};
@@ -268,19 +269,24 @@ impl Scanner<'_> {
             return self.read_members(writer, query, Some((&types, batch)), sink);
         }
 
+        // Only a damaged index lets its key repeat, and a join that relies on it would end at the first row.
+        let is_unique = may_be_unique(writer.table(FIRST), keys);
+
         // Where a head copies values, most keys repeat by design.
         let repeats_offend = shape.smaller.is_some() || rule.actions.iter().all(|action| action.values.is_empty());
         if let [Key { expr, operation: Some(equality), .. }] = &keys[..]
             && shape.keyed.is_symmetric
             && repeats_offend
             && let Some(suspects) = self.repeated_keys(rule, expr, equality)?
+            && !(is_unique && suspects.batch.len() > 0)
         {
             let query = select(writer, BATCH, &suspects.condition, &filter);
             return self.read_members(writer, query, Some((&suspects.types, suspects.batch)), sink);
         }
 
-        let members = select(writer, "disputed", &join(writer, FIRST, keys, "disputed"), &filter);
-        let query = format!("WITH disputed AS MATERIALIZED ({}) {members}", disputed_keys(writer, shape));
+        let keyed = if is_unique { writer.opaque() } else { writer };
+        let members = select(writer, "disputed", &join(keyed, FIRST, keys, "disputed"), &filter);
+        let query = format!("WITH disputed AS MATERIALIZED ({}) {members}", disputed_keys(keyed, shape));
         self.read_members(writer, query, None, sink)
     }
 
@@ -333,6 +339,15 @@ pub(super) fn has_keys(writer: Writer, keyed: &Keyed) -> String {
     strict.fold(String::from("true"), |all, key| {
         format!("{all} AND {} IS DISTINCT FROM NULL", of_first(writer, &key.expr))
     })
+}
+
+/// Whether a unique index may cover some keys.
+fn may_be_unique(table: &Table, keys: &[Key]) -> bool {
+    let is_key = |&column: &usize| keys.iter().any(|key| key.expr.column.is_some_and(|slot| slot.column == column));
+    let has_unique_expression = || constraints::uniques(table.oid).iter().any(|index| index.expressions.is_some());
+
+    table.unique_keys.iter().any(|unique| unique.iter().all(is_key))
+        || (keys.iter().any(|key| key.expr.column.is_none()) && has_unique_expression())
 }
 
 /// The query for the rows that join a relation of numbered keys.
