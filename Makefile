@@ -53,7 +53,7 @@ lint: tools ## check formatting, and run clippy, shellcheck, ruff and mypy
 	cargo fmt --all --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	scripts/cargo clippy --release --workspace --all-targets -- -D warnings
-	$(TOOLS)/shellcheck .ci/run $(filter-out %.txt,$(wildcard scripts/*))
+	$(TOOLS)/shellcheck .ci/run $(filter-out %.txt %.supp,$(wildcard scripts/*))
 	$(TOOLS)/ruff format --check
 	$(TOOLS)/ruff check
 	$(TOOLS)/mypy

@@ -28,7 +28,7 @@ LONGEST_BATCH = """
 
 @contextmanager
 def traffic(database: str, rows: int) -> Iterator[list[float | None]]:
-    """Runs pgbench meanwhile. The list then has each transaction's seconds, or None if it failed."""
+    """Runs pgbench meanwhile. The list gets each transaction's seconds, or None if it failed."""
     latencies: list[float | None] = []
     with TemporaryDirectory() as folder:
         script = WORKLOADS / "orphans/traffic.pgbench"

@@ -38,7 +38,8 @@ def test_an_archive_holds_each_value_as_it_is(
 def test_no_reference_is_moved_to_a_null_key(db: Connection) -> None:
     db.execute("""
         CREATE TABLE users (id int PRIMARY KEY, email text, code text UNIQUE);
-        CREATE TABLE cards (id int PRIMARY KEY, code text REFERENCES users (code) ON DELETE CASCADE);
+        CREATE TABLE cards (id int PRIMARY KEY,
+                            code text REFERENCES users (code) ON DELETE CASCADE);
         INSERT INTO users VALUES (1, 'a', NULL), (2, 'a', 'x');
         INSERT INTO cards VALUES (1, 'x')""")
     same = "users a, users(email = a.email) b WHERE a.id < b.id"

@@ -20,9 +20,10 @@ TYPO_PAIRS = 3 * (ROWS - 3) + 3
 
 @pytest.fixture
 def group(db: Connection) -> Connection:
-    """One key, with three typos for cities, one for a state, and one stay that runs into two more."""
+    """One key, with three misspelt cities, one such state, and a stay that overlaps two more."""
     db.execute(f"""
-        CREATE TABLE t (id int PRIMARY KEY, k int, city text, state text, live bool, stay int4range);
+        CREATE TABLE t (id int PRIMARY KEY, k int, city text, state text, live bool,
+                        stay int4range);
         INSERT INTO t
         SELECT i, 1, CASE WHEN i <= 3 THEN 'typo ' || i ELSE 'Oslo' END,
                CASE WHEN i = 3 THEN 'typo' ELSE 'Norway' END, true,
