@@ -73,7 +73,7 @@ pub(super) fn execute_stamping(set: &Set, plan: &Plan, occasion: Occasion, stamp
         cost: plan.cost,
         undoes: plan.undoes,
     };
-    let log_id = entry.write(writer.actions)?;
+    let log_id = entry.write(writer.actions, set.plans_for(counts.iter().sum::<i64>() as usize))?;
     Ok(Applied { log_id: Some(log_id), counts, cost: plan.cost, is_disturbed: writer.is_disturbed })
 }
 

@@ -70,7 +70,7 @@ impl<'a> Writer<'a> {
             let place_of = |item: usize| Some(part.items[item].place);
             let needs_old_rows = part.step.op == Op::Update || !part.returns_rows();
 
-            old_rows.push(if needs_old_rows { read(part, place_of)? } else { Vec::new() });
+            old_rows.push(if needs_old_rows { read(self.set, part, place_of)? } else { Vec::new() });
             batches.push(part.batch(number, place_of));
         }
 
@@ -79,6 +79,7 @@ impl<'a> Writer<'a> {
         let mut expected = [types::INT4, types::INT4, types::OID, types::TID].map(Type::plain).to_vec();
         expected.extend(parts[0].table.live().iter().filter(|_| is_alone).map(|column| column.ty));
 
+        let plans = self.set.plans_for(parts.iter().map(|part| part.items.len()).sum());
         let mut held = Vec::new();
         let mut counts = vec![0; parts.len()];
         let receive = |yielded: &mut [Value]| {
@@ -98,12 +99,12 @@ impl<'a> Writer<'a> {
         };
         let sql = statement::write(parts, form);
         let expected = if parts[0].returns_rows() { &expected[..] } else { &[] };
-        let query = Query::write(&sql).batches(&batches).expect(expected).serial();
+        let query = Query::write(&sql).batches(&batches).plan(plans).expect(expected).serial();
         let (result, effects) = writes::watching(|| query.each(receive));
         result?;
 
         if !parts[0].returns_rows() {
-            held = look_again(&parts[0], &old_rows[0])?;
+            held = look_again(self.set, &parts[0], &old_rows[0])?;
             counts[0] = held.len();
         }
         if let Some((part, _)) = parts.iter().zip(counts).find(|(part, count)| part.items.len() != *count) {
@@ -113,7 +114,7 @@ impl<'a> Writer<'a> {
 
         for rows in held.chunk_by(|one, other| one.part == other.part) {
             let number = rows[0].part;
-            let later = later_versions(&parts[number], rows)?;
+            let later = later_versions(self.set, &parts[number], rows)?;
             for &Held { item, ref row, .. } in rows {
                 let row = fields(parts[number].table, row)?;
                 let later = Some(&later[item]).filter(|later| !later.is_null());
@@ -217,9 +218,9 @@ fn has_open_column(part: &Part) -> bool {
 }
 
 /// For each item, the whole row at the place that `place_of` gives it, or NULL.
-fn read(part: &Part, place_of: impl Fn(usize) -> Option<Place>) -> Result<Vec<Value>> {
+fn read(set: &Set, part: &Part, place_of: impl Fn(usize) -> Option<Place>) -> Result<Vec<Value>> {
     let mut rows = vec![Value::Null; part.items.len()];
-    Query::write(&part.read()).batches(&[part.batch(0, place_of)]).each(|yielded| {
+    Query::write(&part.read()).batches(&[part.batch(0, place_of)]).plan(set.plans_for(rows.len())).each(|yielded| {
         rows[yielded[1].int().unwrap_or_default() as usize] = std::mem::take(&mut yielded[4]);
         Ok(())
     })?;
@@ -227,7 +228,7 @@ fn read(part: &Part, place_of: impl Fn(usize) -> Option<Place>) -> Result<Vec<Va
 }
 
 /// For each item, its row if that was changed again after it came back, or else NULL.
-fn later_versions(part: &Part, rows: &[Held]) -> Result<Vec<Value>> {
+fn later_versions(set: &Set, part: &Part, rows: &[Held]) -> Result<Vec<Value>> {
     let mut moved = vec![None; part.items.len()];
     if part.step.op != Op::Delete {
         let _snapshot = Snapshot::latest();
@@ -240,17 +241,18 @@ fn later_versions(part: &Part, rows: &[Held]) -> Result<Vec<Value>> {
     if moved.iter().all(Option::is_none) {
         return Ok(vec![Value::Null; moved.len()]);
     }
-    read(&unpruned(part), |item| moved[item])
+    read(set, &unpruned(part), |item| moved[item])
 }
 
 /// The rows that a statement without `RETURNING` has changed as listed.
-fn look_again(part: &Part, old_rows: &[Value]) -> Result<Vec<Held>> {
+fn look_again(set: &Set, part: &Part, old_rows: &[Value]) -> Result<Vec<Held>> {
     let latest: Vec<Option<Place>> = {
         let _snapshot = Snapshot::latest();
         let mut versions = Versions::default();
         part.items.iter().map(|item| versions.latest(item.place)).collect()
     };
-    let rows = if part.step.op == Op::Delete { old_rows.to_vec() } else { read(&unpruned(part), |item| latest[item])? };
+    let rows =
+        if part.step.op == Op::Delete { old_rows.to_vec() } else { read(set, &unpruned(part), |item| latest[item])? };
 
     let mut done = Vec::new();
     for (item, row) in rows.into_iter().enumerate() {

@@ -45,7 +45,7 @@ pub fn function_of(owner: Oid) -> Result<String> {
 
 /// Makes a function with this name.
 pub fn create(anchor: &str, owner: Oid) -> Result<()> {
-    if !anchor.strip_prefix(PREFIX).is_some_and(|number| number.parse::<u64>().is_ok()) {
+    if anchor.strip_prefix(PREFIX).is_none_or(|number| number.parse::<u64>().is_err()) {
         return Err(Error::BadArgument(format!("\"{anchor}\" is not the name of an anchor")));
     }
 

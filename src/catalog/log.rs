@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 use super::sets::{self, Stored};
 use super::{read_json, text};
 use crate::error::{Error, Result};
-use crate::pg::query::{Batch, Query};
+use crate::pg::query::{Batch, KeptPlan, Query};
 use crate::pg::{Oid, Type, Value, names, session, types};
 
 /// One changed row.
@@ -76,7 +76,7 @@ pub struct Entry<'a> {
 
 impl Entry<'_> {
     /// Returns its id.
-    pub fn write(&self, actions: Actions) -> Result<i64> {
+    pub fn write(&self, actions: Actions, plans: Option<&KeptPlan>) -> Result<i64> {
         let (stamped, stamps) = if has_stamps() { (", stamped", ", c6") } else { ("", "") };
         let sql = format!(
             r#"WITH entry AS (
@@ -98,7 +98,7 @@ impl Entry<'_> {
         ];
 
         let _catalog = super::enter();
-        let id = Query::write(&sql).arguments(&arguments).batches(&[actions.batch]).value()?;
+        let id = Query::write(&sql).arguments(&arguments).batches(&[actions.batch]).plan(plans).value()?;
         Ok(id.int().unwrap_or_default())
     }
 }

@@ -185,7 +185,8 @@ pub fn conceal(report: &mut Report, set: &Set) {
     let is_plain =
         ["40", "53", "54", "57"].contains(&&report.state[..2]) || ["55P03", "42501"].contains(&report.state.as_str());
     let names_a_rule = report.constraint.as_ref().is_some_and(|name| set.rules.iter().any(|rule| rule.name == *name));
-    if !is_plain && !(report.state == "23000" && names_a_rule) {
+    let is_violation = report.state == "23000" && names_a_rule;
+    if !is_plain && !is_violation {
         report.message = format!("rule set \"{}\" could not be checked or repaired", set.name());
         let hint =
             "The cause may show rows that you cannot read. The rule set's owner sees it on making the same change.";

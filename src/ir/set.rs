@@ -10,7 +10,8 @@ use crate::catalog::sets::Stored;
 use crate::error::Result;
 use crate::ids::RuleId;
 use crate::pg::expr::Expr;
-use crate::pg::{Oid, report};
+use crate::pg::query::KeptPlan;
+use crate::pg::{Oid, index, report};
 
 /// A rule set with the constraints of the tables that it can change.
 pub struct Set {
@@ -22,6 +23,8 @@ pub struct Set {
     pub mentions: Vec<Mention>,
     /// Two bindings with the same layout keep the same columns of the same tables.
     pub layout: u64,
+    /// The plans of the small writes that repairs have made.
+    write_plans: KeptPlan,
     path: String,
     relations: FxHashSet<Oid>,
 }
@@ -70,6 +73,7 @@ impl Set {
 
         Self {
             layout: FxBuildHasher.hash_one(named),
+            write_plans: KeptPlan::default(),
             path: stored.path_setting(),
             relations: tables.iter().flat_map(Table::all_relations).chain(views(&rules)).collect(),
             stored,
@@ -155,6 +159,12 @@ impl Set {
     /// Whether a written rule can come to be violated when a table gains a row or, if `lost`, loses one.
     pub fn has_literal(&self, table: usize, lost: bool) -> bool {
         self.written().any(|(_, rule)| rule.woken_by(table, lost).next().is_some())
+    }
+
+    /// Where to keep the plan of a statement that writes so many rows, if planning it would take longer than that.
+    pub fn plans_for(&self, rows: usize) -> Option<&KeptPlan> {
+        const FEW_ROWS: usize = 8;
+        (rows <= FEW_ROWS && index::are_enabled()).then_some(&self.write_plans)
     }
 
     /// Runs `work` as the owner, and names the set in its errors.

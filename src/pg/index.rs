@@ -92,9 +92,8 @@ impl Walk {
         self.is_visible = Some(false);
         loop {
             // SAFETY: The scan is running.
-            self.heap
-                .context
-                .run(|| unsafe { pg_sys::index_getnext_tid(self.scan.raw(), ForwardScanDirection).as_ref() })?;
+            let step = || unsafe { pg_sys::index_getnext_tid(self.scan.raw(), ForwardScanDirection).as_ref() };
+            self.heap.context.run(step)?;
 
             let scan = self.scan;
             let entry = follow!(scan.xs_itup).expect("a B-tree returns its entries");

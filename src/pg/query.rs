@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 /// The most plans that one [`KeptPlan`] holds.
 const VARIANTS: usize = 8;
 
-/// Holds a query's plans between transactions, one for each size of its batches.
+/// Holds the latest plans between transactions, one for each text and size of its batches.
 /// The server plans again when the tables change. The query may run within itself.
 #[derive(Default)]
 pub struct KeptPlan(RefCell<Vec<Rc<Prepared>>>);
@@ -27,7 +27,6 @@ pub struct KeptPlan(RefCell<Vec<Rc<Prepared>>>);
 struct Prepared {
     raw: pg_sys::SPIPlanPtr,
     sql: String,
-    is_parallel: bool,
     arguments: Vec<Oid>,
     /// The name, columns and estimated rows of each.
     batches: Vec<(String, Vec<Type>, usize)>,
@@ -38,10 +37,7 @@ impl Prepared {
         let own = self.batches.iter().map(|(name, columns, rows)| (name, columns, *rows));
         let given = query.batches.iter().map(|batch| (&batch.name, &batch.columns, batch.estimate(true)));
 
-        own.eq(given)
-            && self.is_parallel == query.is_parallel()
-            && self.arguments.iter().eq(query.arguments.iter().map(|(ty, _)| ty))
-            && self.sql == query.sql
+        own.eq(given) && self.arguments.iter().eq(query.arguments.iter().map(|(ty, _)| ty)) && self.sql == query.sql
     }
 }
 
@@ -60,7 +56,7 @@ pub struct Query<'a> {
     arguments: &'a [(Oid, Value)],
     batches: &'a [Batch],
     plan: Option<&'a KeptPlan>,
-    parallel: Option<bool>,
+    is_serial: bool,
     expected: &'a [Type],
 }
 
@@ -85,22 +81,15 @@ impl<'a> Query<'a> {
         Self { batches, ..self }
     }
 
-    /// Where to keep the plan for the next run. A kept plan is serial unless [`Self::parallel`] is called.
+    /// Where to keep the plan for the next run. A kept plan is serial.
     pub fn plan(self, plan: Option<&'a KeptPlan>) -> Self {
         Self { plan, ..self }
     }
 
     /// Forbids parallel workers. While they run, a sink may not write, take a snapshot, start a subtransaction or,
     /// since that might do any of these, run a user's function.
-    #[allow(dead_code)]
     pub fn serial(self) -> Self {
-        Self { parallel: Some(false), ..self }
-    }
-
-    /// Allows parallel workers, as is the default for a plan that is not kept.
-    #[allow(dead_code)]
-    pub fn parallel(self) -> Self {
-        Self { parallel: Some(true), ..self }
+        Self { is_serial: true, ..self }
     }
 
     /// The types of the result's first columns. A table may have changed since they were read.
@@ -140,7 +129,7 @@ impl<'a> Query<'a> {
     }
 
     fn is_parallel(&self) -> bool {
-        self.parallel.unwrap_or(self.plan.is_none())
+        !self.is_serial && self.plan.is_none()
     }
 
     fn execute(&self, receiver: &mut Receiver) -> Result<()> {
@@ -179,7 +168,6 @@ impl<'a> Query<'a> {
         let prepared = Rc::new(Prepared {
             raw: self.prepare(true),
             sql: self.sql.into(),
-            is_parallel: self.is_parallel(),
             arguments: self.arguments.iter().map(|(ty, _)| *ty).collect(),
             batches: self.batches.iter().map(shape).collect(),
         });

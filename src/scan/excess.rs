@@ -12,6 +12,9 @@ use crate::pg::{Type, Value, names, types};
 use crate::plan::sql::{self, BATCH, Writer};
 use crate::plan::{self, Statement};
 
+/// Under a higher limit the keys are so few that grouping them is fast.
+const LARGEST_WALKED_LIMIT: usize = 100;
+
 impl Scanner<'_> {
     /// A writer that starts from the keys with enough rows, if the rule has that shape and the planner finds it cheaper.
     pub(super) fn counting_writer<'r>(&self, plain: Writer<'r>) -> Result<Option<Writer<'r>>> {
@@ -36,15 +39,11 @@ impl Scanner<'_> {
         result: &[Type],
         sink: impl FnMut(&mut [Value]) -> Result<()>,
     ) -> Result<()> {
-        let _settings = self.settings(writer.rule);
         let count = Type::plain(types::INT8);
         let mut types = Vec::from_iter([count].into_iter().chain(shape.keys.iter().map(|key| key.own.ty)));
-        let mut batch = Batch::new(BATCH, &types);
-        Query::read(&full_keys(writer, shape)).expect(&types).each(|row| {
-            batch.add(row);
-            self.budget.tick()
-        })?;
+        let mut batch = self.full_keys(writer, shape, &types)?;
 
+        let _settings = self.settings(writer.rule);
         let relation = writer.relation(writer.rule.positives().next().unwrap_or(shape.watch));
         let mut condition = has_key(writer, shape, false);
         if let Rest::Ahead(rank) = &shape.rest {
@@ -67,6 +66,50 @@ impl Scanner<'_> {
         let statement = Statement::new(writer.violations(what, Some(&condition)) + tail);
         self.run_once(Batched { statement: &statement, relation: &relation, types: &types, batch }, result, sink)
     }
+
+    /// A count and the values of each key whose rows may be enough. The count is true where the rule reads it.
+    fn full_keys(&mut self, writer: Writer, shape: &Excess, types: &[Type]) -> Result<Batch> {
+        let (budget, mut batch) = (self.budget, Batch::new(BATCH, types));
+        let mut add = |row: &mut [Value]| {
+            batch.add(row);
+            budget.tick()
+        };
+
+        let suspects = match (&shape.keys[..], fewest_rows(shape)) {
+            ([key], Some(rows)) if shape.filters.is_empty() => {
+                self.frequent_keys(writer.rule, (&key.own, &key.operation), rows)?
+            }
+            _ => None,
+        };
+        let _settings = self.settings(writer.rule);
+        let Some(suspects) = suspects else {
+            Query::read(&full_keys(writer, shape)).expect(types).each(add)?;
+            return Ok(batch);
+        };
+
+        let (source, total) = (writer.source(shape.watch), count(writer, shape, "true"));
+        let statement = Statement::new(match shape.rest {
+            Rest::All => format!("SELECT (SELECT {total} FROM {source} WHERE {}), c1 FROM {BATCH}", suspects.condition),
+            Rest::Ahead(_) | Rest::Other => format!("SELECT 0::pg_catalog.int8, c1 FROM {BATCH}"),
+        });
+        let relation = writer.relation(shape.watch);
+        let job = Batched { statement: &statement, relation: &relation, types: &suspects.types, batch: suspects.batch };
+        self.run_once(job, types, &mut add)?;
+        Ok(batch)
+    }
+}
+
+/// How many rows a key must have for a violation, unless that is very many.
+fn fewest_rows(shape: &Excess) -> Option<usize> {
+    let runtime = Runtime::default();
+    let is_enough = |&rows: &usize| {
+        let count = Value::from_int(rows as i64);
+        runtime.holds(&shape.bound, |_| &count)
+    };
+
+    // A row is not ahead of itself.
+    let is_uncounted = matches!(&shape.rest, Rest::Ahead(rank) if !rank.counts_ties);
+    (1..=LARGEST_WALKED_LIMIT).find(is_enough).map(|rows| rows + usize::from(is_uncounted))
 }
 
 /// The count of the rows for which `filter` holds too.
@@ -97,7 +140,7 @@ fn has_key(writer: Writer, shape: &Excess, is_counted: bool) -> String {
         if !key.is_own_left {
             sides.reverse();
         }
-        condition += &format!(" AND {} {} {}", sides[0], names::operator(key.operator), sides[1]);
+        condition += &format!(" AND {} {} {}", sides[0], names::operator(key.operation.operator), sides[1]);
     }
     condition
 }
@@ -113,7 +156,7 @@ fn ranked_rows(writer: Writer, shape: &Excess, rank: &Rank) -> String {
 
     let (row, source) = (sql::alias(shape.watch), writer.source(shape.watch));
     let total = count(writer, shape, &writer.all(&shape.filters));
-    let is_ranked = format!("pg_catalog.num_nulls({}) OPERATOR(pg_catalog.=) 0", writer.expr(&rank.terms[0]));
+    let is_ranked = format!("{} IS DISTINCT FROM NULL", writer.expr(&rank.terms[0]));
     format!(
         "SELECT * FROM (SELECT {total} OVER ({window}) AS total, {row}.tableoid, {row}.ctid \
          FROM {BATCH} JOIN {source} ON {} WHERE {is_ranked}) ranked WHERE {}",

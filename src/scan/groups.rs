@@ -277,7 +277,7 @@ impl Scanner<'_> {
         if let [Key { expr, operation: Some(equality), .. }] = &keys[..]
             && shape.keyed.is_symmetric
             && repeats_offend
-            && let Some(suspects) = self.repeated_keys(rule, expr, equality)?
+            && let Some(suspects) = self.frequent_keys(rule, (expr, equality), 2)?
             && !(is_unique && suspects.batch.len() > 0)
         {
             let query = select(writer, BATCH, &suspects.condition, &filter);

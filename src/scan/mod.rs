@@ -40,6 +40,9 @@ const SMALL_BATCH: usize = 16;
 /// The planner prices each index search as if it read from disk. Within one batch most pages are at hand.
 const SEARCH_DISCOUNT: f64 = 12.0;
 
+/// Keeps the planner from building a bitmap for each of many small searches.
+const PAGES_AT_HAND: &[(&CStr, &str)] = &[(c"random_page_cost", "1"), (c"seq_page_cost", "1")];
+
 /// With every kind of scan off, the planner would take an index all the same.
 const NO_INDEXES: &[(&CStr, &str)] = &[
     (c"enable_indexscan", "off"),
@@ -150,6 +153,7 @@ impl<'s> Scanner<'s> {
         if searches {
             batch = batch.driving();
         }
+        let _costs = searches.then(|| Acting::new(session::current_role(), true, PAGES_AT_HAND));
 
         // A kept plan does not follow the settings.
         let keeps_plan = (searches || rows <= SMALL_BATCH) && index::are_enabled();

@@ -137,20 +137,25 @@ impl<'s> Scanner<'s> {
         Ok((self.trusts(&children) && self.trusts(&parents)).then_some(suspects))
     }
 
-    /// The values of a column that more than one entry of its index has.
-    pub(super) fn repeated_keys(&mut self, rule: &Rule, key: &Expr, equality: &Operation) -> Result<Option<Suspects>> {
+    /// The values of a column that so many entries of its index have, or more.
+    pub(super) fn frequent_keys(
+        &mut self,
+        rule: &Rule,
+        (key, equality): (&Expr, &Operation),
+        at_least: usize,
+    ) -> Result<Option<Suspects>> {
         let writer = Writer::new(self.set, rule);
         let runtime = Runtime::default();
         let Some(mut suspects) = Suspects::new(writer, key, equality.collation) else { return Ok(None) };
         let Some(mut keys) = self.keys(writer, key, equality, &runtime)? else { return Ok(None) };
 
         keys.advance()?;
-        let mut is_listed = false;
+        let mut entries = 0;
         while let Some(key) = &keys.current {
-            if keys.repeats && !is_listed {
+            entries = if keys.repeats { entries + 1 } else { 1 };
+            if entries == at_least {
                 suspects.add(key);
             }
-            is_listed = keys.repeats;
             keys.advance()?;
         }
         Ok(self.trusts(&keys).then_some(suspects))

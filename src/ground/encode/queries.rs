@@ -166,8 +166,7 @@ impl Encoder<'_, '_> {
 
     /// Adds one threshold for all instances that differ only in their heads.
     pub(super) fn add_thresholds(&mut self) -> Result<()> {
-        let mut all: Vec<(Shared, Vec<(u32, Vec<Atom>)>)> =
-            std::mem::take(&mut self.thresholds.instances).into_iter().collect();
+        let mut all = Vec::from_iter(std::mem::take(&mut self.thresholds.instances));
         all.sort_unstable_by_key(|own| own.1[0].0);
 
         for ((rule, context, bound, when), instances) in all {

@@ -2,10 +2,10 @@
 
 use super::spelling;
 use crate::ids::{LiteralId, Literals};
-use crate::ir::{Condition, Rule, Set, Total};
+use crate::ir::{Condition, Operation, Rule, Set, Total};
 use crate::pg::expr::Expr;
 use crate::pg::logic::Logic;
-use crate::pg::{Oid, runtime};
+use crate::pg::runtime;
 
 /// `(SELECT count(*) FROM t WHERE key = value AND …) > constant`. Only the keys with enough rows can violate it.
 pub struct Excess {
@@ -26,7 +26,7 @@ pub struct Correlation {
     /// The side that reads the counted row.
     pub own: Expr,
     pub outer: Expr,
-    pub operator: Oid,
+    pub operation: Operation,
     pub is_own_left: bool,
 }
 
@@ -91,7 +91,7 @@ impl Correlation {
         let agrees = runtime::is_equality_of(operation.operator, &own.ty)
             && own.ty.oid == own.ty.base
             && [own.ty.collation, outer.ty.collation] == [operation.collation; 2];
-        agrees.then_some(Self { own, outer, operator: operation.operator, is_own_left: side == 0 })
+        agrees.then_some(Self { own, outer, operation: operation.clone(), is_own_left: side == 0 })
     }
 }
 

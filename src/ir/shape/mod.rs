@@ -28,6 +28,7 @@ pub const FIRST: LiteralId = LiteralId::new(0);
 pub const SECOND: LiteralId = LiteralId::new(1);
 
 /// What is known of the pairs of a rule `t a, t b`.
+#[expect(clippy::large_enum_variant, reason = "a rule has one at most")]
 pub enum Shape {
     SelfJoin(SelfJoin),
     Overlap(Overlap),
