@@ -1,6 +1,6 @@
 \echo Use "ALTER EXTENSION pg_aic UPDATE" to load this file. \quit
 
-ALTER TABLE aic_private.log ADD orphans bigint;
+ALTER TABLE aic_private.log ADD orphans bigint, ADD owned_by name;
 ALTER TABLE aic_private.log_actions ADD stamped text[], ADD PRIMARY KEY (log_id, position);
 DROP INDEX aic_private.log_actions_log_id_idx;
 
@@ -39,9 +39,14 @@ WHERE pronamespace = 'aic_private'::regnamespace AND proname ~ '^rule_set_owner_
 UNION ALL
 SELECT anchor, owner FROM aic_private.definitions;
 
+CREATE FUNCTION aic_private.lacks_triggers(rule_set text) RETURNS boolean
+LANGUAGE C STABLE AS 'MODULE_PATHNAME', 'aic_lacks_triggers';
+COMMENT ON FUNCTION aic_private.lacks_triggers IS 'Whether a partial restore has left a rule set unwatched';
+
 CREATE OR REPLACE VIEW aic_rule_sets WITH (security_barrier) AS
 SELECT name COLLATE "C" AS name, owner::regrole,
-       CASE WHEN suspended THEN 'off' ELSE mode END AS mode,
+       CASE WHEN mode = 'off' OR suspended THEN 'off'
+            WHEN aic_private.lacks_triggers(name) THEN 'off' ELSE mode END AS mode,
        semantics, on_tie, max_actions, validate, costs, search_path,
        settings ->> 'TimeZone' AS time_zone, settings ->> 'DateStyle' AS date_style,
        settings ->> 'lc_monetary' AS lc_monetary
@@ -130,18 +135,23 @@ CREATE FUNCTION aic_private.restore_entry() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     owner oid := aic_private.owner_of(NEW.anchor);
+    dumped oid := (SELECT oid FROM pg_roles WHERE rolname = NEW.owner);
+    restorer oid := (SELECT oid FROM pg_roles
+                     WHERE rolname = coalesce(nullif(current_setting('role'), 'none'), session_user));
 BEGIN
-    IF owner IS NULL THEN
-        SELECT oid INTO owner FROM pg_roles WHERE rolname IN (NEW.owner, session_user)
-        ORDER BY rolname = session_user LIMIT 1;
+    -- Another role may have a set of that name here.
+    IF (owner IN (dumped, restorer)) IS NOT TRUE THEN
+        owner := CASE WHEN pg_has_role(session_user, dumped, 'MEMBER') THEN dumped ELSE restorer END;
         NEW.anchor := aic_private.anchor_of(owner);
     END IF;
     IF NOT pg_has_role(session_user, owner, 'MEMBER') THEN
         RAISE insufficient_privilege USING
             MESSAGE = format('permission denied to restore the log entries of role %s', owner::regrole);
     END IF;
-    INSERT INTO aic_private.log VALUES (NEW.id, NEW.rule_set, NEW.anchor, NEW.applied_at,
-        NEW.applied_by, NEW.at_commit, NEW.semantics, NEW.cost, NEW.undoes, NEW.orphans);
+    INSERT INTO aic_private.log
+    SELECT NEW.id, NEW.rule_set, NEW.anchor, NEW.applied_at, NEW.applied_by, NEW.at_commit,
+           NEW.semantics, NEW.cost, NEW.undoes, NEW.orphans, pg_get_userbyid(owner)
+    WHERE NOT EXISTS (SELECT FROM aic_private.log WHERE (id, applied_at) = (NEW.id, NEW.applied_at));
     RETURN NULL;
 END $$;
 COMMENT ON FUNCTION aic_private.restore_entry IS 'Puts a restored entry into the log';
@@ -158,7 +168,9 @@ BEGIN
                 MESSAGE = format('permission denied to restore the actions of log entry %s', NEW.log_id);
         END IF;
     END IF;
-    INSERT INTO aic_private.log_actions SELECT NEW.*;
+    INSERT INTO aic_private.log_actions SELECT NEW.*
+    WHERE NOT EXISTS (SELECT FROM aic_private.log_actions a
+                      WHERE (log_id, position) = (NEW.log_id, NEW.position) AND a::text = NEW::text);
     RETURN NULL;
 END $$;
 COMMENT ON FUNCTION aic_private.restore_action IS 'Puts a restored action into the log';
@@ -166,10 +178,13 @@ COMMENT ON FUNCTION aic_private.restore_action IS 'Puts a restored action into t
 -- Logical replication brings neither a sequence's value nor an anchor.
 CREATE FUNCTION aic_private.replicate_entry() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    owner oid := (SELECT oid FROM pg_roles WHERE rolname IN (NEW.owned_by, session_user)
+                  ORDER BY rolname = session_user LIMIT 1);
 BEGIN
     PERFORM setval('aic_private.log_ids', NEW.id) FROM aic_private.log_ids WHERE last_value <= NEW.id;
-    IF aic_private.owner_of(NEW.anchor) IS NULL THEN
-        NEW.anchor := aic_private.anchor_of((SELECT oid FROM pg_roles WHERE rolname = session_user));
+    IF aic_private.owner_of(NEW.anchor) IS DISTINCT FROM owner THEN
+        NEW.anchor := aic_private.anchor_of(owner);
     END IF;
     RETURN NEW;
 END $$;
@@ -200,7 +215,7 @@ REVOKE ALL ON FUNCTION aic_private.rule_set, aic_private.anchor_of, aic_private.
     aic_private.restore_sets, aic_private.rows_for FROM PUBLIC;
 
 -- A table's triggers are made as its owner, and the database's owner can restore rule sets.
-GRANT EXECUTE ON FUNCTION aic_private.watch, aic_private.rows_for TO PUBLIC;
+GRANT EXECUTE ON FUNCTION aic_private.watch, aic_private.rows_for, aic_private.lacks_triggers TO PUBLIC;
 GRANT EXECUTE ON FUNCTION aic_private.rule_set TO pg_database_owner;
 
 CREATE FUNCTION aic_source(rule_set text)

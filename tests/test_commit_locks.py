@@ -111,3 +111,13 @@ def test_an_open_writer_does_not_delay_unrelated_work(
     other.execute(IMPATIENT + "CREATE TABLE unrelated (id int); ALTER TABLE unrelated ADD x int")
     other.execute(IMPATIENT + "SELECT aic_define('other', 'unrelated u => DELETE u')")
     assert other.column("SELECT name FROM aic_rule_sets ORDER BY 1") == ["other", "shop"]
+
+
+def test_two_checks_in_full_take_turns(db: Connection, database: Database) -> None:
+    db.execute("""
+        CREATE TABLE orders AS SELECT 1 AS k; CREATE TABLE members AS SELECT 1 AS k;
+        CREATE TABLE guests AS SELECT 1 AS k;
+        CREATE VIEW buyers AS TABLE members UNION ALL TABLE guests""")
+    db.enforce("s", "orders o, NOT buyers(k = o.k)", "reject")
+    db.execute("BEGIN; DELETE FROM members" + CHECK)
+    database.connect().fails("55P03", IMPATIENT + "DELETE FROM guests" + CHECK)

@@ -250,3 +250,72 @@ def test_a_definition_goes_only_on_ones_own_view(
     other.fails("42710", trigger.replace("ON public.", "ON own."))
     other.fails("22023", trigger.replace("ON public.aic_rule_set_shop", "ON v"))
     other.fails("22023", trigger.replace("ON public.", "ON own.").replace('"rules"', '"x"'))
+
+
+def archive(database: Database, folder: Path, *options: str) -> Path:
+    database.run("pg_dump", "--format=custom", "--file", folder / "dump", *options)
+    return folder / "dump"
+
+
+def restore(database: Database, dump: Path, *options: str, check: bool = True) -> str:
+    return database.run("pg_restore", "--dbname", database.name, *options, dump, check=check).stderr
+
+
+def test_a_restore_with_row_security_is_not_repaired(
+    enforced_shop: Connection, database: Database, new_database: Databases, tmp_path: Path
+) -> None:
+    dump, target = archive(database, tmp_path), new_database(extension=False)
+    restore(target, dump, "--schema-only")
+    options = ["--data-only", "--enable-row-security", "--table=orders"]
+    assert "A restore is never repaired" in restore(target, dump, *options, check=False)
+
+
+def test_restoring_one_table_keeps_the_rules(
+    enforced_shop: Connection, database: Database, tmp_path: Path
+) -> None:
+    rules, rows = enforced_shop.rows("TABLE aic_rules"), enforced_shop.ids()
+    restore(database, archive(database, tmp_path), "--clean", "--table=lines")
+    assert enforced_shop.column("SELECT mode FROM aic_rule_sets") == ["off"]
+    assert (enforced_shop.rows("TABLE aic_rules"), enforced_shop.ids()) == (rules, rows)
+
+
+def test_a_set_that_lacks_triggers_says_that_it_is_off(
+    enforced_shop: Connection, database: Database, new_database: Databases, tmp_path: Path
+) -> None:
+    target = new_database(extension=False)
+    restore(target, archive(database, tmp_path, "--exclude-table=lines"))
+    db = target.connect()
+    db.execute("CREATE TABLE lines (id int PRIMARY KEY, order_id int)")
+    assert db.column("SELECT mode FROM aic_rule_sets") == ["off"]
+
+    db.execute("SELECT aic_enforce('shop', 'reject')")
+    assert db.column("SELECT mode FROM aic_rule_sets") == ["reject"]
+
+
+def test_a_log_can_be_restored_over_itself(
+    enforced_shop: Connection, database: Database, tmp_path: Path
+) -> None:
+    enforced_shop.execute("DELETE FROM customers WHERE id = 1")
+    dump = archive(database, tmp_path)
+    enforced_shop.execute("INSERT INTO lines VALUES (999, 404)")
+
+    restore(database, dump, "--data-only", "--schema=aic_private")
+    enforced_shop.execute("INSERT INTO lines VALUES (999, 404)")
+    assert enforced_shop.value("SELECT count(*) FROM aic_log") == 3
+
+
+def test_a_namesake_gets_no_log_entries(
+    owner: Connection,
+    database: Database,
+    new_database: Databases,
+    new_role: Callable[..., str],
+    tmp_path: Path,
+) -> None:
+    target = new_database()
+    target.connect().execute("GRANT ALL ON SCHEMA public TO PUBLIC")
+    other = target.connect(new_role())
+    other.execute("CREATE TABLE t (); SELECT aic_define('shop', 't')")
+
+    restore(target, archive(database, tmp_path), "--data-only", "--schema=aic_private")
+    assert other.rows("TABLE aic_log") == []
+    assert target.connect(owner.info.user).rows("TABLE aic_log") == owner.rows("TABLE aic_log")

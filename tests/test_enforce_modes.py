@@ -116,3 +116,17 @@ def test_cost_comes_before_the_writes(db: Connection) -> None:
     db.enforce("s", f"{ONE_MAIN}; COST UPDATE phones = 10 - id", on_tie="keep_writes")
     db.execute("UPDATE phones SET main = true WHERE id = 2")
     assert db.column("SELECT id FROM phones WHERE main ORDER BY id") == [1, 4]
+
+
+def test_a_check_that_takes_too_long_only_warns(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE t (id int);
+        CREATE FUNCTION slow(int) RETURNS bool STABLE LANGUAGE plpgsql
+        AS $$ BEGIN PERFORM pg_sleep(60); RETURN false; END $$""")
+    db.enforce("s", "t WHERE slow(id)", "warn")
+    db.execute("SET aic.commit_timeout = '50 ms'; INSERT INTO t VALUES (1)")
+    assert "commit_timeout" in db.notices[-1]
+
+    db.execute("SET aic.commit_timeout = 0; SET statement_timeout = '200 ms'")
+    db.fails("57014", "DO $$ BEGIN INSERT INTO t VALUES (2); SET CONSTRAINTS ALL IMMEDIATE; END $$")
+    assert db.ids("t") == [1]

@@ -151,3 +151,47 @@ def test_the_hint_for_a_column_that_a_trigger_fills_works(db: Connection) -> Non
     define(db, rule)
     db.execute("SELECT aic_apply_best('s')")
     assert db.rows("TABLE p") == [(1, "p1")]
+
+
+# Valid constraints, with rows that a plain `=` or a plain table name would take for violations.
+KEPT_CONSTRAINTS = {
+    "padded key": """
+        CREATE TABLE p (k char(3) PRIMARY KEY); CREATE TABLE c (k text REFERENCES p);
+        INSERT INTO p VALUES ('a'); INSERT INTO c VALUES ('a  ')""",
+    "inexact key": """
+        CREATE TABLE p (k real PRIMARY KEY); CREATE TABLE c (k numeric REFERENCES p);
+        INSERT INTO p VALUES (1.1); INSERT INTO c VALUES (1.1)""",
+    "two collations": """
+        CREATE TABLE p (k text COLLATE "POSIX" PRIMARY KEY);
+        CREATE TABLE c (k text COLLATE "C" REFERENCES p);
+        INSERT INTO p VALUES ('a'); INSERT INTO c VALUES ('a')""",
+    "hidden operator": """
+        CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext;
+        CREATE TABLE p (k ext.citext PRIMARY KEY); CREATE TABLE c (k ext.citext REFERENCES p);
+        INSERT INTO p VALUES ('Ann'); INSERT INTO c VALUES ('ann'), (NULL)""",
+    "operator class": """
+        CREATE EXTENSION citext; CREATE TABLE c (k citext); CREATE UNIQUE INDEX ON c (k text_ops);
+        INSERT INTO c VALUES ('a'), ('A')""",
+    "heirs": """
+        CREATE TABLE p (k int PRIMARY KEY);
+        CREATE TABLE c (k int UNIQUE REFERENCES p CHECK (k > 0) NO INHERIT);
+        CREATE TABLE heir () INHERITS (c); INSERT INTO heir VALUES (-1), (-1)""",
+}
+
+
+@pytest.mark.parametrize("case", KEPT_CONSTRAINTS)
+def test_a_valid_constraint_has_no_violations(db: Connection, case: str) -> None:
+    db.execute(KEPT_CONSTRAINTS[case])
+    assert set(adopt(db, "c").values()) == {0}
+
+
+@pytest.mark.parametrize("case", ["padded key", "inexact key", "hidden operator", "heirs"])
+def test_a_suggested_key_agrees_with_its_validation(db: Connection, case: str) -> None:
+    db.execute(KEPT_CONSTRAINTS[case])
+    db.execute("ALTER TABLE c DROP CONSTRAINT c_k_fkey; INSERT INTO c VALUES ('7')")
+    db.execute("ALTER TABLE c ADD FOREIGN KEY (k) REFERENCES p NOT VALID")
+    [(rule, count)] = db.rows("SELECT rule, violations FROM aic_suggest() WHERE kind = 'declared'")
+    define(db, rule)
+
+    assert (count, db.value("SELECT cost FROM aic_apply_best('s')")) == (1, 1)
+    db.execute("ALTER TABLE c VALIDATE CONSTRAINT c_k_fkey")

@@ -200,3 +200,22 @@ def test_set_default_does_not_write_null_for_a_volatile_default(db: Connection) 
     define(db, "desks d WHERE broken => DELETE d")
     db.fails("23000", "SELECT aic_apply_best('s')")
     assert db.rows("TABLE staff") == [(10, 1)]
+
+
+@pytest.mark.parametrize(
+    ("tables", "rules", "stored"),
+    [
+        ("p (k citext); c (k text)", "", ["A", "a"]),
+        ("p (k citext); c (k citext)", "p WHERE k::text <> lower(k::text)", ["a"]),
+        ("p (k citext CHECK (k::text = lower(k::text))); c (k citext)", "", ["a"]),
+        ("p (k citext); c (k citext)", "", ["A"]),
+    ],
+)
+def test_equal_proposals_are_one_unless_something_minds_their_spelling(
+    db: Connection, tables: str, rules: str, stored: list[str]
+) -> None:
+    db.execute("CREATE EXTENSION citext; CREATE TABLE " + tables.replace(";", "; CREATE TABLE"))
+    db.execute("INSERT INTO c VALUES ('a'), ('A')")
+    define(db, f"c, NOT p(k = c.k) => INSERT p; {rules}")
+    db.execute("SELECT aic_apply_best('s')")
+    assert sorted(db.column("SELECT k::text FROM p")) == stored

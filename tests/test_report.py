@@ -227,3 +227,18 @@ def test_page_in_a_browser(db: Connection, tmp_path: Path, count: int) -> None:
         "dead_links": 0,
     }
     assert json.loads(shown[shown.index("[") : shown.rindex("]") + 1]) == [expected, expected]
+
+
+def test_a_row_with_two_updates_counts_once(db: Connection) -> None:
+    define(
+        db,
+        "players p WHERE p.fee > 0 => UPDATE p SET fee = 0;",
+        "players p WHERE p.team_id = 777 => UPDATE p SET team_id = 1;",
+    )
+    assert findings(db)["repair"]["updated"] == db.value("SELECT updated FROM aic_apply_best('league')")
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_without_samples_a_failure_quotes_no_value(db: Connection, form: str) -> None:
+    define(db, "players p WHERE p.id = 5 => UPDATE p SET shirt = p.name::int;")
+    assert "player 5" not in db.value("SELECT aic_report('league', %s, 0)", form)

@@ -365,3 +365,51 @@ def test_a_reused_name_inherits_no_log(owner: Connection, clerk: Connection) -> 
     assert clerk.rows("TABLE aic_log_actions") == []
     clerk.fails("42501", "SELECT aic_undo(1)")
     assert owner.value("SELECT inserted FROM aic_undo(1)") == 2
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DECLARE held CURSOR WITH HOLD FOR SELECT 1",
+        "CREATE TEMP VIEW customers AS SELECT 1",
+        "DO $x$ BEGIN EXECUTE ''PREPARE mine AS SELECT 1''; END $x$",
+    ],
+)
+def test_a_trigger_leaves_nothing_in_a_stronger_session(
+    db: Connection, owner: Connection, statement: str
+) -> None:
+    owner.execute(f"""
+        CREATE TABLE t (n int); INSERT INTO t VALUES (1);
+        CREATE FUNCTION leave() RETURNS trigger LANGUAGE plpgsql
+        AS $$ BEGIN EXECUTE '{statement}'; RETURN NULL; END $$;
+        CREATE TRIGGER leave AFTER DELETE ON t FOR EACH ROW EXECUTE FUNCTION leave();
+        SELECT aic_define('s', 't => DELETE t')""")
+    error = db.fails("42501", "SELECT aic_apply_best('s')")
+    assert "security-restricted" in error.message_primary
+
+    db.execute("CREATE TEMP TABLE afterwards ()")
+    assert owner.value("SELECT deleted FROM aic_apply_best('s')") == 1
+
+
+def test_an_error_of_the_audit_shows_a_grantee_no_value(
+    owner: Connection, clerk: Connection
+) -> None:
+    owner.execute(f"""
+        CREATE TABLE t (word text); INSERT INTO t VALUES ('secret');
+        SELECT aic_define('s', 't WHERE word::int > 0'), aic_grant('s', '{clerk.info.user}')""")
+    assert "secret" in owner.fails("22P02", "SELECT aic_audit('s')").message_primary
+    for call in ("aic_audit('s')", "aic_assert('s')"):
+        error = clerk.fails("22P02", f"SELECT {call}")
+        assert "secret" not in f"{error.message_primary} {error.message_detail} {error.context}"
+
+
+def test_row_security_gives_a_function_no_smaller_table(db: Connection, owner: Connection) -> None:
+    db.execute("""
+        CREATE TABLE known AS SELECT 1 AS id; GRANT SELECT ON known TO PUBLIC;
+        ALTER TABLE known ENABLE ROW LEVEL SECURITY""")
+    owner.execute("""
+        CREATE TABLE t AS SELECT 1 AS id;
+        CREATE FUNCTION is_known(int) RETURNS bool STABLE
+        RETURN EXISTS (SELECT FROM known WHERE id = $1);
+        SELECT aic_define('s', 't WHERE NOT is_known(id) => DELETE t')""")
+    owner.fails("42501", "SELECT aic_apply_best('s')")

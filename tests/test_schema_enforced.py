@@ -383,3 +383,29 @@ def test_rules_follow_the_names_in_a_subquery(viewed: Connection) -> None:
     viewed.execute("ALTER TABLE sides ADD team int")
     viewed.execute("INSERT INTO players VALUES (1)")
     viewed.fails("23000", "INSERT INTO players VALUES (2)")
+
+
+@pytest.mark.parametrize(
+    ("rule", "change"),
+    [
+        ("t x, t(a = x.a) y WHERE x.id < y.id", "ALTER TYPE place DROP ATTRIBUTE zip"),
+        ("t WHERE NOT (a IS NOT NULL)", "ALTER TYPE place ADD ATTRIBUTE floor int"),
+        ("t WHERE to_jsonb(a) ? 'road'", "ALTER TYPE place RENAME ATTRIBUTE street TO road"),
+        ("t x WHERE to_jsonb(x) ? 'z'", "ALTER TABLE t RENAME a TO z"),
+    ],
+)
+def test_a_new_shape_of_a_row_is_checked(db: Connection, rule: str, change: str) -> None:
+    db.execute("""
+        CREATE TYPE place AS (street text, zip int); CREATE TABLE t (id int PRIMARY KEY, a place);
+        INSERT INTO t VALUES (1, ('Main', 1)), (2, ('Main', 2))""")
+    db.enforce("s", rule, "reject")
+    db.fails("23000", change)
+
+
+def test_dropping_a_key_cascades_through_a_view(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE t (id int PRIMARY KEY, name text);
+        CREATE VIEW v AS SELECT id, name, count(*) FROM t GROUP BY id""")
+    db.enforce("s", "STORED v WHERE v.count > 3", "reject")
+    db.execute("ALTER TABLE t DROP CONSTRAINT t_pkey CASCADE")
+    assert db.rows("TABLE aic_rules") == []

@@ -493,3 +493,32 @@ def test_entangled_dependencies_are_repaired_together(db: Connection) -> None:
     }
     assert repair(db) == (0, 0, 3)
     assert db.rows("TABLE sales EXCEPT TABLE right_sales") == []
+
+
+def test_a_full_key_is_cleared_whole(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE p (a int, b int, PRIMARY KEY (a, b)); CREATE TABLE c (a int, b int);
+        INSERT INTO c VALUES (1, NULL), (1, 1);
+        ALTER TABLE c ADD CONSTRAINT k FOREIGN KEY (a, b) REFERENCES p MATCH FULL NOT VALID""")
+    assert repair(db) == (0, 0, 2)
+    db.execute("ALTER TABLE c VALIDATE CONSTRAINT k")
+
+
+def test_no_later_duplicate_takes_undeclared_children_along(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE users (id int PRIMARY KEY, email text NOT NULL);
+        CREATE TABLE orders (id int PRIMARY KEY, user_id int NOT NULL);
+        INSERT INTO users SELECT i, 'u' || i || '@example.com' FROM generate_series(1, 200) i;
+        INSERT INTO orders SELECT i, 1 + i % 200 FROM generate_series(1, 1000) i""")
+    define(db)
+    db.execute("SELECT aic_enforce('found', 'repair')")
+    db.fails("23000", "UPDATE users SET email = 'u1@example.com' WHERE id = 2")
+
+
+def test_a_total_counts_quantities_that_are_all_one_so_far(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE bills (id int PRIMARY KEY, total numeric);
+        CREATE TABLE lines (id int PRIMARY KEY, bill_id int, price numeric, quantity int);
+        INSERT INTO lines SELECT i, 1 + i % 100, pick(i, 1, 50), 1 FROM generate_series(1, 400) i;
+        INSERT INTO bills SELECT bill_id, sum(price) FROM lines GROUP BY 1""")
+    assert "c.price * c.quantity" in db.value("SELECT rule FROM aic_suggest() WHERE kind = 'counter'")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pytest
 
 from repairing import apply_and_undo, define, rows_of
-from servers import Connection
+from servers import Connection, Database
 
 BEFORE = [(1, 7, "gone", None), (2, 8, "cleared", None), (3, 9, "placeholder", None)]
 
@@ -253,3 +253,49 @@ def test_old_rows_of_partitions_and_heirs(db: Connection) -> None:
     before = [rows_of(db, table) for table in tables]
     db.execute("SELECT aic_apply_best('s')")
     assert [rows_of(db, f"aic_log_rows(NULL::{table}, 1)") for table in tables] == before
+
+
+@pytest.fixture
+def priced(db: Connection) -> Connection:
+    """Log entry 1 deleted the one row."""
+    db.execute("""
+        CREATE TYPE place AS (street text, zip int);
+        CREATE TABLE t (id int PRIMARY KEY, price int, at place);
+        INSERT INTO t VALUES (1, 12, ('Main', 5))""")
+    define(db, "t WHERE id > 0 => DELETE t")
+    db.execute("SELECT aic_apply_best('s')")
+    return db
+
+
+@pytest.mark.parametrize(
+    ("change", "row"),
+    [
+        ("ALTER TABLE t DROP price, ADD price int DEFAULT 7", '(1,"(Main,5)",7)'),
+        ("ALTER TABLE t ALTER price TYPE bigint USING price::bigint", '(1,12,"(Main,5)")'),
+        ("ALTER TYPE place ADD ATTRIBUTE floor int", '(1,12,"(Main,5,)")'),
+        ("ALTER TYPE place DROP ATTRIBUTE zip", '(1,12,"(Main)")'),
+    ],
+)
+def test_a_value_comes_back_only_to_its_own_column(priced: Connection, change: str, row: str) -> None:
+    priced.execute(f"{change}; SELECT aic_undo(1)")
+    assert priced.value("SELECT replace(t::text, '(Main)', '\"(Main)\"') FROM t") == row
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "ALTER TABLE t ALTER price TYPE bigint USING price * 100",
+        "ALTER TYPE place RENAME ATTRIBUTE street TO road",
+    ],
+)
+def test_values_that_mean_something_else_now_are_refused(priced: Connection, change: str) -> None:
+    priced.execute(change)
+    priced.fails("55000", "SELECT aic_undo(1)")
+
+
+def test_a_rename_does_not_miss_entries_that_its_snapshot_hides(
+    priced: Connection, database: Database
+) -> None:
+    priced.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT")
+    database.connect().execute("INSERT INTO t VALUES (2, 3); SELECT aic_apply_best('s')")
+    priced.fails("40001", "ALTER TABLE t RENAME price TO cents")

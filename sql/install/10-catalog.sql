@@ -37,7 +37,8 @@ CREATE TABLE aic_private.log (
     semantics text,
     cost bigint NOT NULL,
     undoes bigint,
-    orphans bigint
+    orphans bigint,
+    owned_by name
 );
 CREATE INDEX ON aic_private.log (undoes) WHERE undoes IS NOT NULL;
 
@@ -127,9 +128,14 @@ CREATE TABLE aic_private.rules (
     PRIMARY KEY (rule_set, position)
 );
 
+CREATE FUNCTION aic_private.lacks_triggers(rule_set text) RETURNS boolean
+LANGUAGE C STABLE AS 'MODULE_PATHNAME', 'aic_lacks_triggers';
+COMMENT ON FUNCTION aic_private.lacks_triggers IS 'Whether a partial restore has left a rule set unwatched';
+
 CREATE VIEW aic_rule_sets WITH (security_barrier) AS
 SELECT name COLLATE "C" AS name, owner::regrole,
-       CASE WHEN suspended THEN 'off' ELSE mode END AS mode,
+       CASE WHEN mode = 'off' OR suspended THEN 'off'
+            WHEN aic_private.lacks_triggers(name) THEN 'off' ELSE mode END AS mode,
        semantics, on_tie, max_actions, validate, costs, search_path,
        settings ->> 'TimeZone' AS time_zone, settings ->> 'DateStyle' AS date_style,
        settings ->> 'lc_monetary' AS lc_monetary

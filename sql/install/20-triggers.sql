@@ -46,18 +46,23 @@ CREATE FUNCTION aic_private.restore_entry() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     owner oid := aic_private.owner_of(NEW.anchor);
+    dumped oid := (SELECT oid FROM pg_roles WHERE rolname = NEW.owner);
+    restorer oid := (SELECT oid FROM pg_roles
+                     WHERE rolname = coalesce(nullif(current_setting('role'), 'none'), session_user));
 BEGIN
-    IF owner IS NULL THEN
-        SELECT oid INTO owner FROM pg_roles WHERE rolname IN (NEW.owner, session_user)
-        ORDER BY rolname = session_user LIMIT 1;
+    -- Another role may have a set of that name here.
+    IF (owner IN (dumped, restorer)) IS NOT TRUE THEN
+        owner := CASE WHEN pg_has_role(session_user, dumped, 'MEMBER') THEN dumped ELSE restorer END;
         NEW.anchor := aic_private.anchor_of(owner);
     END IF;
     IF NOT pg_has_role(session_user, owner, 'MEMBER') THEN
         RAISE insufficient_privilege USING
             MESSAGE = format('permission denied to restore the log entries of role %s', owner::regrole);
     END IF;
-    INSERT INTO aic_private.log VALUES (NEW.id, NEW.rule_set, NEW.anchor, NEW.applied_at,
-        NEW.applied_by, NEW.at_commit, NEW.semantics, NEW.cost, NEW.undoes, NEW.orphans);
+    INSERT INTO aic_private.log
+    SELECT NEW.id, NEW.rule_set, NEW.anchor, NEW.applied_at, NEW.applied_by, NEW.at_commit,
+           NEW.semantics, NEW.cost, NEW.undoes, NEW.orphans, pg_get_userbyid(owner)
+    WHERE NOT EXISTS (SELECT FROM aic_private.log WHERE (id, applied_at) = (NEW.id, NEW.applied_at));
     RETURN NULL;
 END $$;
 COMMENT ON FUNCTION aic_private.restore_entry IS 'Puts a restored entry into the log';
@@ -74,7 +79,9 @@ BEGIN
                 MESSAGE = format('permission denied to restore the actions of log entry %s', NEW.log_id);
         END IF;
     END IF;
-    INSERT INTO aic_private.log_actions SELECT NEW.*;
+    INSERT INTO aic_private.log_actions SELECT NEW.*
+    WHERE NOT EXISTS (SELECT FROM aic_private.log_actions a
+                      WHERE (log_id, position) = (NEW.log_id, NEW.position) AND a::text = NEW::text);
     RETURN NULL;
 END $$;
 COMMENT ON FUNCTION aic_private.restore_action IS 'Puts a restored action into the log';
@@ -82,10 +89,13 @@ COMMENT ON FUNCTION aic_private.restore_action IS 'Puts a restored action into t
 -- Logical replication brings neither a sequence's value nor an anchor.
 CREATE FUNCTION aic_private.replicate_entry() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    owner oid := (SELECT oid FROM pg_roles WHERE rolname IN (NEW.owned_by, session_user)
+                  ORDER BY rolname = session_user LIMIT 1);
 BEGIN
     PERFORM setval('aic_private.log_ids', NEW.id) FROM aic_private.log_ids WHERE last_value <= NEW.id;
-    IF aic_private.owner_of(NEW.anchor) IS NULL THEN
-        NEW.anchor := aic_private.anchor_of((SELECT oid FROM pg_roles WHERE rolname = session_user));
+    IF aic_private.owner_of(NEW.anchor) IS DISTINCT FROM owner THEN
+        NEW.anchor := aic_private.anchor_of(owner);
     END IF;
     RETURN NEW;
 END $$;
@@ -139,7 +149,7 @@ ALTER EVENT TRIGGER aic_after_ddl ENABLE ALWAYS;
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA aic_private FROM PUBLIC;
 
 -- A table's triggers are made as its owner, and the database's owner can restore rule sets.
-GRANT EXECUTE ON FUNCTION aic_private.watch, aic_private.rows_for TO PUBLIC;
+GRANT EXECUTE ON FUNCTION aic_private.watch, aic_private.rows_for, aic_private.lacks_triggers TO PUBLIC;
 GRANT EXECUTE ON FUNCTION aic_private.rule_set TO pg_database_owner;
 
 DO $$ BEGIN

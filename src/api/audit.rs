@@ -2,12 +2,13 @@
 
 use crate::bind::cache;
 use crate::budget::Budget;
+use crate::enforce::check;
 use crate::error::Result;
 use crate::ground::Grounder;
 use crate::ids::LiteralId;
 use crate::ir::{Rule, within_rule};
 use crate::pg::call::{Call, Rows, export};
-use crate::pg::{Value, names};
+use crate::pg::{Value, names, report};
 use crate::plan::sql::{self, Writer};
 use crate::repair::{self, review};
 use crate::scan::{self, Scanner};
@@ -24,7 +25,8 @@ pub fn audit(call: &Call) -> Result<Value> {
     call.rows(|rows| {
         for name in &names {
             let set = cache::for_counter(name)?;
-            let counts = set.run(|| scan::count_all(&set))?;
+            let count = || set.run(|| scan::count_all(&set));
+            let counts = report::amend(count, |report| check::conceal(report, &set))?;
             for ((_, rule), count) in set.written().zip(counts) {
                 rows.add(&[Value::from_text(name), Value::from_text(&rule.name), Value::from_int(count)])?;
             }

@@ -13,6 +13,7 @@ export! {
     aic_rule_set => rule_set,
     aic_restore_sets => restore_sets,
     aic_anchor_of => anchor_of,
+    aic_lacks_triggers => lacks_triggers,
     aic_watch => watch,
     aic_check_commit => check_commit,
     aic_before_ddl => before_ddl,
@@ -45,6 +46,12 @@ pub fn restore_sets(call: &Call) -> Result<Value> {
 
 pub fn anchor_of(call: &Call) -> Result<Value> {
     Ok(Value::from_text(&anchors::function_of(call.required(0, "owner")?.oid())?))
+}
+
+pub fn lacks_triggers(call: &Call) -> Result<Value> {
+    let name = call.text(0, "rule_set")?;
+    sets::load(&name)?.map_or(Ok(()), |set| set.require_rights())?;
+    follow::lacks_triggers(&name).map(Value::from_bool)
 }
 
 pub fn watch(call: &Call) -> Result<Value> {

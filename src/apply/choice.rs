@@ -25,7 +25,8 @@ impl<'a, 's> Choice<'a, 's> {
         self.chosen[atom as usize]
     }
 
-    fn has(&self, change: ChangeId) -> bool {
+    /// Whether this change is chosen.
+    pub fn has(&self, change: ChangeId) -> bool {
         self.flips(self.ground.atom(change))
     }
 

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::pg::report::{self, Report};
 use crate::pg::session::{self, Snapshot};
 use crate::pg::versions::Versions;
-use crate::pg::{Oid, names, trigger};
+use crate::pg::{Oid, confine, names, trigger};
 use crate::repair::describe;
 
 /// Who applies a repair.
@@ -54,7 +54,10 @@ pub(super) fn execute_stamping(set: &Set, plan: &Plan, occasion: Occasion, stamp
         let parts = schedule::parts(set, plan)?;
         require_visible(&parts)?;
 
-        let writer = write_in_some_order(set, &parts, occasion, stampable)?;
+        // At a commit the set's owner owns the tables, whose triggers the session has run anyway.
+        let is_stronger = occasion == Occasion::Call && !session::has_rights_of(set.stored.owner(), caller);
+        let write = || write_in_some_order(set, &parts, occasion, stampable);
+        let writer = if is_stronger { confine::confining(write) } else { write() }?;
         if occasion != Occasion::Commit {
             refuse_deferred_code(set, caller)?;
         }

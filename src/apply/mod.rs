@@ -10,6 +10,7 @@ mod locks;
 mod order;
 mod plan;
 mod pruning;
+mod reliance;
 mod schedule;
 mod script;
 mod statement;
@@ -28,11 +29,12 @@ pub use plan::Plan;
 use crate::bind::Set;
 use crate::budget::Budget;
 use crate::error::Result;
-use crate::ground::{Ground, Reach};
+use crate::ground::Reach;
 use crate::pg::report::{self, Report};
 use crate::pg::session::Snapshot;
 use crate::repair::given::{self, Start};
 use crate::repair::{self, Fallback, Solved, describe, problem};
+use choice::Choice;
 
 /// A search that starts from some rows may take this much memory, and so much more for each of them.
 /// Beyond that it has met a large group, which a search of the whole tables handles better.
@@ -50,11 +52,11 @@ pub fn document(set: &Set, document: &Document) -> Result<Applied> {
 
 /// A `DO` statement with the changes of a document, if it is a repair.
 pub fn script(set: &Set, document: &Document) -> Result<String> {
-    set.run(|| with_plan(set, document, |ground, plan| script::write(ground, &plan)))
+    set.run(|| with_plan(set, document, |choice, plan| script::write(choice, &plan)))
 }
 
 /// Hands `work` the plan of a document, or fails if it is no repair.
-fn with_plan<T>(set: &Set, document: &Document, work: impl Fn(&Ground, Plan) -> Result<T>) -> Result<T> {
+fn with_plan<T>(set: &Set, document: &Document, work: impl Fn(&Choice, Plan) -> Result<T>) -> Result<T> {
     let semantics = given::semantics(set, document)?;
     let label = document.semantics.to_lowercase();
     let refuse = |reason: &str| given::not_a_repair(set, &label, reason);
@@ -70,7 +72,7 @@ fn with_plan<T>(set: &Set, document: &Document, work: impl Fn(&Ground, Plan) -> 
             true => Plan::of_part(&given.ground, &given.atoms, &label)?,
             false => Plan::new(&given.ground, &given.atoms, Some(&label))?,
         };
-        work(&given.ground, plan)
+        work(&Choice::new(&given.ground, &given.atoms), plan)
     };
     if !document.partial || semantics.is_weak() {
         return judge(Budget::new(), Start::Everywhere);

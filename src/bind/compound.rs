@@ -7,9 +7,10 @@ use aic_language::Op;
 use super::binder::Binder;
 use super::native;
 use crate::catalog::constraints::{self, ForeignKey};
+use crate::catalog::facts;
 use crate::error::{Error, Result};
 use crate::ids::{LiteralId, RuleId};
-use crate::ir::{Action, Assigned, Item, Literal, Origin, Role, Rule};
+use crate::ir::{Action, Assigned, Item, Literal, Origin, Role, Rule, Table};
 use crate::pg::expr::Slot;
 use crate::pg::tree::{Arena, Tree};
 use crate::pg::{Oid, Type, names};
@@ -33,6 +34,8 @@ pub fn archive(
         return Err(Error::InvalidRule(format!("rows of {} cannot be archived in {}", from.sql(), to.sql())));
     }
 
+    refuse_wider_heirs(from)?;
+
     let literals = [Literal::new("row", Item::Row, (source, 0)), Literal::new("copy", Item::Absence, archive)];
     let mut literals = literals.map(|literal| Literal { is_fixed: true, ..literal }).to_vec();
     let mut values: Vec<Assigned> = Vec::new();
@@ -47,6 +50,10 @@ pub fn archive(
             ));
             return Err(error.hint("Its values would be lost. Add the column to the archive."));
         };
+        if to.columns[target].is_generated && !own.is_generated {
+            let error = Error::InvalidRule(format!("column \"{}\" of {} is generated", own.name, to.sql()));
+            return Err(error.hint(format!("The values that it has in {} would be lost.", from.sql())));
+        }
         if !to.columns[target].is_generated {
             let value = binder.column(&literals, Slot::new(SUBJECT, column));
             values.push(binder.assign(archive.0, target, value)?);
@@ -63,6 +70,18 @@ pub fn archive(
     table.telling.extend(values.iter().map(|value| value.column));
     rule.actions.push(Action::new(Op::Insert, SECOND, values));
     binder.compounds.push(rule);
+    Ok(())
+}
+
+/// Fails if some rows of a table have columns that the table does not show.
+fn refuse_wider_heirs(table: &Table) -> Result<()> {
+    for &heir in &table.heirs {
+        if let Some(column) = facts::columns(heir, false).iter().find(|own| table.column(&own.name).is_none()) {
+            let heir = names::table_name(heir).ok_or(Error::TableChanged)?;
+            let message = format!("rows of {} cannot be archived, since {heir} inherits from it", table.sql());
+            return Err(Error::InvalidRule(message).detail(format!("Its column \"{}\" would be lost.", column.name)));
+        }
+    }
     Ok(())
 }
 

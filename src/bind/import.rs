@@ -3,16 +3,17 @@
 use std::collections::BTreeSet;
 
 use aic_language::quote_name;
+use pgrx::pg_sys::{DEFAULT_COLLATION_OID, VARCHAROID};
 
 use super::binder::{Binder, SOLE};
 use super::{Depth, native};
-use crate::catalog::SAFE_SETTINGS;
 use crate::catalog::constraints::{self, Check, ForeignKey, KeyAction, KeyColumn, Test, Unique};
+use crate::catalog::{SAFE_SETTINGS, facts};
 use crate::error::{Error, Result};
 use crate::ir::{Fallback, Item, Literal, Table};
 use crate::pg::session::{self, Acting};
 use crate::pg::tree::Tree;
-use crate::pg::{Oid, names};
+use crate::pg::{Oid, Type, names, types};
 
 /// A constraint's name, a remark on its action, and its rule.
 struct Imported {
@@ -53,7 +54,7 @@ pub fn import(tables: &[Oid]) -> Result<String> {
         if top != table && !tables.contains(&top) && !seen.contains(&table.to_u32()) {
             rules.extend(Importer::new(&binder, table, (index, relation))?.rules(top)?);
         }
-        for own in crate::catalog::facts::of_table(table, false)?.relations {
+        for own in facts::of_table(table, false)?.relations {
             if seen.insert(own.oid) {
                 let place = binder.table(own.oid.into())?;
                 rules.extend(Importer::new(&binder, own.oid.into(), place)?.rules(own.oid.into())?);
@@ -90,13 +91,13 @@ impl<'a> Importer<'a> {
         let mut rules = Vec::new();
         for key in constraints::foreign_keys(owner).iter().filter(|key| key.child == owner) {
             rules.push(self.foreign_key(key)?);
-            rules.extend((key.full && key.columns.len() > 1).then(|| self.full_match(key)));
+            rules.extend((key.full && key.columns.len() > 1).then(|| self.full_match(key)).transpose()?);
         }
         for index in constraints::uniques(owner) {
             rules.push(self.unique(&index)?);
         }
         for check in constraints::checks(owner, owner == self.table().oid) {
-            rules.push(self.check(&check));
+            rules.push(self.check(&check)?);
         }
         Ok(rules)
     }
@@ -112,9 +113,6 @@ impl<'a> Importer<'a> {
     }
 
     fn foreign_key(&self, key: &ForeignKey) -> Result<Imported> {
-        let pair = |column: &KeyColumn| format!("{} = c.{}", quote_name(&column.parent), quote_name(&column.child));
-        let matches: Vec<String> = key.columns.iter().map(pair).collect();
-
         let cleared = key.columns.iter().filter(|column| column.cleared);
         let values: Option<Vec<String>> = cleared.map(|column| self.cleared(key, column)).collect();
         let remark = match key.on_delete {
@@ -129,8 +127,35 @@ impl<'a> Importer<'a> {
         Ok(Imported {
             name: key.name.clone(),
             remark: remark.map(|cause| format!("{cause}, so this rule would DELETE the orphans.")),
-            rule: format!("{} c, NOT {}({}) p\n  => {action}", self.name, table_name(key.parent)?, matches.join(", ")),
+            rule: format!("{}\n  => {action}", self.orphans(key)?),
         })
+    }
+
+    /// The body for the rows that lack a parent, under the key's own operators and collations.
+    fn orphans(&self, key: &ForeignKey) -> Result<String> {
+        let parents = facts::columns(key.parent, false);
+        let (mut pairs, mut matches) = (Vec::new(), Vec::from_iter(own_rows("p", key.parent)?));
+        let mut conditions = Vec::from_iter(own_rows("c", key.child)?);
+
+        for column in &key.columns {
+            let ty = self.table().columns[self.table().column(&column.child).ok_or(Error::TableChanged)?].ty;
+            let parent = parents.iter().find(|own| own.name == column.parent).ok_or(Error::TableChanged)?;
+            let (target, reference) = (quote_name(&column.parent), format!("c.{}", quote_name(&column.child)));
+
+            let is_overruled = ty.collation != parent.collation && ty.collation != DEFAULT_COLLATION_OID;
+            let collation = collate(parent.collation).filter(|_| is_overruled).unwrap_or_default();
+            let value = format!("{reference}{}{collation}", cast_for(column.operator, &ty));
+            match operator(column.operator).as_str() {
+                "=" => pairs.push(format!("{target} = {value}")),
+                other => {
+                    matches.push(format!("p.{target} {other} {value}"));
+                    conditions.push(format!("{reference} IS NOT NULL"));
+                }
+            }
+        }
+
+        let pattern = format!("{}{}", pairs.join(", "), clause(&matches));
+        Ok(format!("{} c, NOT {}({}) p{}", self.name, table_name(key.parent)?, pattern.trim(), clause(&conditions)))
     }
 
     /// What the key's `ON DELETE` sets a column to, if it sets it to a value that is known.
@@ -144,29 +169,33 @@ impl<'a> Importer<'a> {
         Some(format!("{} = {value}", quote_name(&own.name)))
     }
 
-    fn full_match(&self, key: &ForeignKey) -> Imported {
+    fn full_match(&self, key: &ForeignKey) -> Result<Imported> {
         let columns: Vec<String> =
             key.columns.iter().map(|column| format!("c.{}", quote_name(&column.child))).collect();
-        let condition = format!("num_nulls({}) NOT IN (0, {})", columns.join(", "), columns.len());
-        Imported {
+        let mut conditions = vec![format!("num_nulls({}) NOT IN (0, {})", columns.join(", "), columns.len())];
+        conditions.extend(own_rows("c", key.child)?);
+
+        Ok(Imported {
             name: key.name.clone(),
             remark: Some("MATCH FULL has no action of its own, so this rule would DELETE rows with half a key.".into()),
-            rule: format!("{} c WHERE {condition}\n  => DELETE c", self.name),
-        }
+            rule: format!("{} c{}\n  => DELETE c", self.name, clause(&conditions)),
+        })
     }
 
-    fn check(&self, check: &Check) -> Imported {
-        let condition = match &check.test {
+    fn check(&self, check: &Check) -> Result<Imported> {
+        let mut conditions = vec![match &check.test {
             Test::NotNull(column) => format!("num_nulls(t.{}) = 1", quote_name(column)),
             Test::Expression(tree) => {
                 format!("NOT {}", self.on("t", self.binder.stored(tree, &self.literals, SOLE, check.relation)[0]))
             }
-        };
-        Imported {
+        }];
+        conditions.extend(own_rows("t", check.relation)?.filter(|_| !check.is_inherited));
+
+        Ok(Imported {
             name: check.name.clone(),
             remark: Some("A check has no action of its own, so this rule would DELETE the rows that fail it.".into()),
-            rule: format!("{} t WHERE {condition}\n  => DELETE t", self.name),
-        }
+            rule: format!("{} t{}\n  => DELETE t", self.name, clause(&conditions)),
+        })
     }
 
     /// Of two rows that clash, the one with the higher key goes.
@@ -175,13 +204,8 @@ impl<'a> Importer<'a> {
         let mut conditions = Vec::new();
         for (key, &value) in index.keys.iter().zip(&values) {
             let operator = if index.nulls_equal { "IS NOT DISTINCT FROM".into() } else { operator(key.operator) };
-            let collation = names::collation(key.collation).filter(|_| value.ty().collation != key.collation);
-            let collation = collation.map(|name| format!(" COLLATE {name}")).unwrap_or_default();
-
-            // No operator takes a domain over an enum.
-            let ty = value.ty();
-            let cast =
-                if ty.oid == ty.base { String::new() } else { format!("::{}", crate::pg::Type::plain(ty.base).name()) };
+            let collation = collate(key.collation).filter(|_| value.ty().collation != key.collation).unwrap_or_default();
+            let cast = cast_for(key.operator, &value.ty());
             conditions.push(format!(
                 "{}{cast} {operator} {}{cast}{collation}",
                 self.on("a", value),
@@ -192,6 +216,7 @@ impl<'a> Importer<'a> {
             let predicate = self.binder.stored(tree, &self.literals, SOLE, index.relation)[0];
             conditions.extend([self.on("a", predicate), self.on("b", predicate)]);
         }
+        conditions.extend(own_rows("a", index.relation)?.into_iter().chain(own_rows("b", index.relation)?));
         conditions.push(self.order(&values));
 
         Ok(Imported {
@@ -220,6 +245,30 @@ impl<'a> Importer<'a> {
         };
         format!("{} < {}", row("a"), row("b"))
     }
+}
+
+/// `WHERE` with some conditions, if there are any.
+fn clause(conditions: &[String]) -> String {
+    if conditions.is_empty() { String::new() } else { format!(" WHERE {}", conditions.join(" AND ")) }
+}
+
+/// That a row is the table's own, if others inherit from it. Its keys do not bind theirs.
+pub fn own_rows(alias: &str, table: Oid) -> Result<Option<String>> {
+    let name = names::quote_literal(&table_name(table)?);
+    let has_heirs = !facts::of_table(table, false)?.heirs.is_empty();
+    Ok(has_heirs.then(|| format!("{alias}.tableoid = {name}::regclass")))
+}
+
+fn collate(collation: Oid) -> Option<String> {
+    names::collation(collation).map(|name| format!(" COLLATE {name}"))
+}
+
+/// The cast with which a right operand of this type finds this very operator, if it needs one.
+fn cast_for(operator: Oid, ty: &Type) -> String {
+    // No operator takes a domain over an enum.
+    let wanted = names::right_operand(operator).unwrap_or(ty.base);
+    let is_plain = ty.oid == wanted || (ty.oid, wanted) == (VARCHAROID, types::TEXT);
+    if is_plain { String::new() } else { format!("::{}", Type::plain(wanted).name()) }
 }
 
 /// An operator as a rule can name it. A bare `|` would end the condition.

@@ -12,6 +12,12 @@ use crate::error::{Error, Result};
 use crate::pg::query::{Batch, KeptPlan, Query};
 use crate::pg::{Oid, Type, Value, names, session, types};
 
+/// What follows the name of a logged column once that is dropped.
+pub const DROPPED: &str = " (dropped)";
+
+/// What follows it once `ALTER COLUMN … USING` has computed the column anew.
+pub const RECOMPUTED: &str = " (recomputed)";
+
 /// One changed row.
 pub struct Action<'a> {
     pub op: Op,
@@ -77,14 +83,15 @@ pub struct Entry<'a> {
 impl Entry<'_> {
     /// Returns its id.
     pub fn write(&self, actions: Actions, plans: Option<&KeptPlan>) -> Result<i64> {
-        let (stamped, stamps) = if has_stamps() { (", stamped", ", c6") } else { ("", "") };
+        let ([owned_by, owner], [stamped, stamps]) =
+            if has_stamps() { ([", owned_by", ", $8"], [", stamped", ", c6"]) } else { Default::default() };
         let sql = format!(
             r#"WITH entry AS (
-                INSERT INTO aic_private.log (rule_set, anchor, applied_by, at_commit, semantics, cost, undoes)
-                VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id),
+                INSERT INTO aic_private.log (rule_set, anchor, applied_by, at_commit, semantics, cost, undoes{owned_by})
+                VALUES ($1, $2, $3, $4, $5, $6, $7{owner}) ON CONFLICT DO NOTHING RETURNING id),
             actions AS (
                 INSERT INTO aic_private.log_actions (log_id, position, op, "table", rule, old_row, new_row{stamped})
-                SELECT (TABLE entry), c0, c1, c2, c3, c4, c5{stamps} FROM actions)
+                SELECT id, c0, c1, c2, c3, c4, c5{stamps} FROM entry, actions)
             TABLE entry"#
         );
         let arguments = [
@@ -95,11 +102,21 @@ impl Entry<'_> {
             (types::TEXT, Value::from_optional_text(self.semantics)),
             number(self.cost),
             (types::INT8, self.undoes.map_or(Value::Null, Value::from_int)),
+            text(&session::role_name(self.set.owner())),
         ];
 
         let _catalog = super::enter();
-        let id = Query::write(&sql).arguments(&arguments).batches(&[actions.batch]).plan(plans).value()?;
-        Ok(id.int().unwrap_or_default())
+        let batches = [actions.batch];
+        loop {
+            if let Some(id) = Query::write(&sql).arguments(&arguments).batches(&batches).plan(plans).value()?.int() {
+                return Ok(id);
+            }
+
+            // A restore over an existing log has set the sequence back.
+            let forward = "SELECT setval('aic_private.log_ids', greatest(max(id), nextval('aic_private.log_ids')))
+                FROM aic_private.log";
+            Query::write(forward).run()?;
+        }
     }
 }
 
@@ -193,7 +210,7 @@ pub fn each_action(id: i64, mut sink: impl FnMut(Logged) -> Result<()>) -> Resul
     })
 }
 
-/// Until the extension is updated, the log of version 0.1.0 lacks the columns `orphans` and `stamped`.
+/// Until the extension is updated, the log of version 0.1.0 lacks the columns `orphans`, `owned_by` and `stamped`.
 fn has_stamps() -> bool {
     super::own_table("log_actions").is_some_and(|actions| names::column_type(actions, "stamped").is_some())
 }

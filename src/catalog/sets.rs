@@ -65,9 +65,10 @@ impl Enforcement {
     }
 }
 
-/// Whether the session restores a dump. Every dump begins by turning these two settings off.
+/// Whether the session restores a dump, going by the settings that dumps begin with. A set's own settings hide them.
 pub fn is_restoring() -> bool {
-    [c"check_function_bodies", c"row_security"].into_iter().all(|name| session::setting(name) == "off")
+    let is_off = |name| session::setting(name) == "off";
+    is_off(c"check_function_bodies") && (is_off(c"row_security") || session::setting(c"search_path").is_empty())
 }
 
 /// One rule, as text with qualified names.

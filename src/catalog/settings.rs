@@ -123,6 +123,9 @@ impl Settings {
         let mut all = vec![(c"search_path", path)];
         all.extend(kept.iter().map(|(name, value)| (name.as_c_str(), *value)));
         all.extend(FIXED);
+
+        // A function of a rule must not get a smaller table either. The triggers of a write may.
+        all.extend(restricted.then_some((c"row_security", "off")));
         Acting::new(role, restricted, &all)
     }
 }

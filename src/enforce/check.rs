@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use aic_engine::Repair;
 use aic_language::Op;
+use rustc_hash::FxHashSet;
 
 use super::journal::{Checking, Entry};
 use super::locks::{self, Held};
@@ -16,19 +17,30 @@ use crate::catalog::sets::Mode;
 use crate::error::{Error, Limit, Report, Result};
 use crate::ground::{Ground, Grounder, Locks, Reach};
 use crate::ir::{Rule, Set};
+use crate::pg::expr::Expr;
 use crate::pg::lock::{self, Side};
-use crate::pg::report;
 use crate::pg::session::{self, Deadline, Snapshot};
+use crate::pg::versions::Versions;
+use crate::pg::{Place, report};
 use crate::repair::{self, Solved};
 use crate::settings;
 
-pub use super::verdict::blame;
+pub use super::verdict::{blame, conceal};
 
 /// Repairs that follow from one another, beyond which they count as never settling.
 const MOST_REPAIRS: usize = 1000;
 
 /// A write of this many values for each lock allowed is not worth sorting into join values.
 const BULK: usize = 128;
+
+/// The entries of one set, and what the session's own settings make of a violation.
+#[derive(Clone, Copy)]
+struct Check<'a> {
+    entries: &'a [Entry],
+    mode: Mode,
+    /// For a rejection.
+    hint: &'static str,
+}
 
 /// Checks all that the transaction has written since the last check.
 pub fn run() -> Result<()> {
@@ -38,7 +50,8 @@ pub fn run() -> Result<()> {
     let check_all = || {
         let mut repaired: Vec<(String, Applied)> = Vec::new();
         while let Some(entries) = checking.take() {
-            repaired.extend(check_set(&checking, &entries)?.map(|applied| (entries[0].set.to_string(), applied)));
+            let applied = check_set(&checking, &entries, &deadline)?;
+            repaired.extend(applied.map(|applied| (entries[0].set.to_string(), applied)));
         }
         repaired.iter().for_each(|(set, applied)| verdict::announce(set, applied));
         Ok(())
@@ -51,17 +64,17 @@ pub fn run() -> Result<()> {
 }
 
 /// Checks the entries of one set, and applies the repair if one is needed.
-fn check_set(checking: &Checking, entries: &[Entry]) -> Result<Option<Applied>> {
+fn check_set(checking: &Checking, entries: &[Entry], deadline: &Deadline) -> Result<Option<Applied>> {
     loop {
         let Some(set) = enforced_set(entries)? else { return Ok(None) };
-        if set.stored.enforcement.mode_now() == Mode::Warn {
-            only_warn(&set, entries);
-            return Ok(None);
+        let check = Check { mode: set.stored.enforcement.mode_now(), hint: super::rejection_hint(), entries };
+        if check.mode == Mode::Warn {
+            return only_warn(&set, check, deadline).map(|()| None);
         }
 
         let settle = || {
             let budget = Budget::new();
-            let Some((plan, rule)) = set.run(|| examine(&set, &budget, entries))? else { return Ok(Some(None)) };
+            let Some((plan, rule)) = set.run(|| examine_guarded(&set, &budget, check))? else { return Ok(Some(None)) };
 
             // A key that was added meanwhile would cascade unplanned.
             if !hold_for_writing(&set, &plan) {
@@ -78,12 +91,19 @@ fn check_set(checking: &Checking, entries: &[Entry]) -> Result<Option<Applied>> 
     }
 }
 
-/// Checks a set in mode `warn`, in which not even a rule that fails stops the commit.
-fn only_warn(set: &Set, entries: &[Entry]) {
-    let check = || set.run(|| examine(set, &Budget::new(), entries).map(drop));
-    if let Err(error) = report::attempt(check) {
-        verdict::warn_unchecked(set, error);
+/// Checks a set in mode `warn`, in which not even a rule that fails or takes too long stops the commit.
+fn only_warn(set: &Set, check: Check, deadline: &Deadline) -> Result<()> {
+    let work = || set.run(|| examine_guarded(set, &Budget::new(), check).map(drop));
+    match report::attempt_even_if_cancelled(work) {
+        Ok(()) => {}
+        Err(error) if error.state() == "57014" && deadline.expired() => {
+            deadline.restart(settings::COMMIT_TIMEOUT.get());
+            verdict::warn_unchecked(set, Error::Limit(Limit::CommitTimeout));
+        }
+        Err(error) if error.state().starts_with("57") => return Err(error),
+        Err(error) => verdict::warn_unchecked(set, error),
     }
+    Ok(())
 }
 
 /// The set of some entries, with the definitions locked of those tables that they lead to.
@@ -102,16 +122,31 @@ fn hold_for_writing(set: &Set, plan: &Plan) -> bool {
     cache::is_current(set)
 }
 
-/// Finds the repair for the written rows, with a rule that they violate.
+/// Like [`examine`], where a rule may fail on a value that was written and has been replaced since.
+fn examine_guarded<'s>(set: &'s Set, budget: &'s Budget, check: Check) -> Result<Option<(Plan, &'s Rule)>> {
+    let size = written::size(set, check.entries)?;
+    let may_fail = set.written().any(|(_, rule)| rule.body().any(Expr::is_partial));
+    if !may_fail || size.is_none() || !set.stored.enforcement.validate {
+        return examine(set, budget, check, size);
+    }
+
+    // The tables hold only what is to be committed.
+    match report::attempt(|| examine(set, budget, check, size)) {
+        Err(error) if error.state().starts_with("22") => examine(set, budget, check, None),
+        outcome => outcome,
+    }
+}
+
+/// Finds the repair for so many written values, or else for whole tables, with a rule that they violate.
 ///
 /// A pass counts only if it took no new lock, since then its snapshot is later than all of them.
-fn examine<'s>(set: &'s Set, budget: &'s Budget, entries: &[Entry]) -> Result<Option<(Plan, &'s Rule)>> {
-    let mode = set.stored.enforcement.mode_now();
+fn examine<'s>(set: &'s Set, budget: &'s Budget, check: Check, size: Option<usize>) -> Result<Option<(Plan, &'s Rule)>> {
+    let Check { mode, hint, entries } = check;
     let request = repair::parse_request(&set.stored.enforcement.semantics)?;
     let reach = if mode == Mode::Repair { repair::reach(&repair::candidates(set, request)?) } else { Reach::Heads };
 
-    let size = written::size(set, entries)?;
     let mut held = Held::new(set);
+    let mut locked_rows = FxHashSet::default();
     if mode != Mode::Warn && size.is_none_or(|size| size > BULK * locks::most()) {
         held.take_whole();
     }
@@ -132,13 +167,13 @@ fn examine<'s>(set: &'s Set, budget: &'s Budget, entries: &[Entry]) -> Result<Op
         match mode {
             Mode::Repair => {}
             Mode::Warn => return verdict::warn(&grounder).map(|()| None),
-            _ => return Err(violation.rejected()),
+            _ => return Err(violation.rejected(hint)),
         }
 
         let ground = grounder.finish()?;
         let mut solved = Solved::new(&ground, request)?;
         let repair = violation.repair(&mut solved)?;
-        if claim(&ground, &repair, &mut held)? {
+        if claim(&ground, &repair, &mut held, &mut locked_rows)? {
             apply::warn_unless_optimal(&repair);
             return Ok(Some((Plan::new(&ground, &repair.atoms, Some(solved.label))?, violation.rule)));
         }
@@ -146,7 +181,7 @@ fn examine<'s>(set: &'s Set, budget: &'s Budget, entries: &[Entry]) -> Result<Op
 }
 
 /// Locks the rows that a repair changes or adds. False if they must be looked at again.
-fn claim(ground: &Ground, repair: &Repair, held: &mut Held) -> Result<bool> {
+fn claim(ground: &Ground, repair: &Repair, held: &mut Held, locked: &mut FxHashSet<Place>) -> Result<bool> {
     let rows = &ground.grounder.rows;
     let mut new_rows = Locks::default();
     let mut places = Vec::new();
@@ -162,9 +197,14 @@ fn claim(ground: &Ground, repair: &Repair, held: &mut Held) -> Result<bool> {
         return Ok(false);
     }
 
+    // Whoever has locked a row meanwhile may have given it a child.
     places.sort_unstable();
+    let mut versions = Versions::default();
+    let touched = places.iter().filter(|&&place| locked.insert(place) && !versions.is_untouched(place)).count();
+    drop(versions);
+
     match places.into_iter().all(lock::row) {
         false if session::keeps_snapshot() => Err(Error::Concurrent),
-        is_unchanged => Ok(is_unchanged),
+        is_unchanged => Ok(is_unchanged && touched == 0),
     }
 }

@@ -38,8 +38,8 @@ impl<'s> Violation<'s> {
     }
 
     /// The error of mode `reject`.
-    pub fn rejected(&self) -> Error {
-        self.error("", super::rejection_hint())
+    pub fn rejected(&self, hint: &str) -> Error {
+        self.error("", hint)
     }
 
     /// The one repair that the set's options allow.
@@ -181,15 +181,13 @@ pub fn conceal(report: &mut Report, set: &Set) {
         return;
     }
 
-    // These classes are about locks, resources and cancellation.
-    let is_plain =
-        ["40", "53", "54", "57"].contains(&&report.state[..2]) || ["55P03", "42501"].contains(&report.state.as_str());
+    let is_plain = report.is_about_no_values();
     let names_a_rule = report.constraint.as_ref().is_some_and(|name| set.rules.iter().any(|rule| rule.name == *name));
     let is_violation = report.state == "23000" && names_a_rule;
     if !is_plain && !is_violation {
         report.message = format!("rule set \"{}\" could not be checked or repaired", set.name());
         let hint =
-            "The cause may show rows that you cannot read. The rule set's owner sees it on making the same change.";
+            "The cause may show rows that you cannot read. The rule set's owner sees it on doing the same.";
         report.hint = Some(hint.into());
     }
     report.detail = None;

@@ -1,18 +1,30 @@
 //! Keeps the names in the log current, so that old entries can still be undone.
 
-use crate::catalog::{self, text};
-use crate::error::Result;
-use crate::pg::ddl::Rename;
+use crate::catalog::{self, log, text};
+use crate::error::{Error, Result};
+use crate::pg::ddl::{Command, Rename};
 use crate::pg::query::Query;
-use crate::pg::{Oid, Value, types};
+use crate::pg::{Oid, Value, session, types};
 
 /// The name that the table `c` of the schema `n` has in the log.
 const LOGGED_NAME: &str =
     "format('%I.%I', nspname, relname) FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace";
 
-/// Follows a rename that has just been made.
-pub fn follow(rename: &Rename) -> Result<()> {
-    let oid = |table: &Oid| (types::OID, Value::from_oid(*table));
+/// Follows a command that has just run.
+pub fn follow(command: &Command) -> Result<()> {
+    // A later column of that name is another, and the old values of a recomputed one are out of date.
+    let dropped = command.dropped_columns.iter().map(|name| (name, log::DROPPED));
+    for (name, mark) in dropped.chain(command.recomputed.iter().map(|name| (name, log::RECOMPUTED))) {
+        rename_column(&[oid(&command.altered), text(name), text(&format!("{name}{mark}"))])?;
+    }
+    command.rename.as_ref().map_or(Ok(()), follow_rename)
+}
+
+fn oid(table: &Oid) -> (Oid, Value) {
+    (types::OID, Value::from_oid(*table))
+}
+
+fn follow_rename(rename: &Rename) -> Result<()> {
     match rename {
         Rename::Schema { old, new } => update(
             r#""table" = quote_ident($2) || substr("table", length(quote_ident($1)) + 1)"#,
@@ -50,12 +62,17 @@ fn rename_column(arguments: &[(Oid, Value)]) -> Result<()> {
 
 /// It looks first, since most renames concern no entry, and then need neither a write nor its locks.
 fn update(assignments: &str, condition: &str, arguments: &[(Oid, Value)]) -> Result<()> {
-    let _catalog = catalog::enter();
-    let exists = format!("SELECT EXISTS (SELECT FROM aic_private.log_actions WHERE {condition})");
-    if !Query::read(&exists).arguments(arguments).value()?.is_true() {
+    let is_due = || {
+        let _catalog = catalog::enter();
+        let exists = format!("SELECT EXISTS (SELECT FROM aic_private.log_actions WHERE {condition})");
+        Query::read(&exists).arguments(arguments).value().map(|exists| exists.is_true())
+    };
+    if !is_due()? {
         return Ok(());
     }
 
-    let update = format!("UPDATE aic_private.log_actions SET {assignments} WHERE {condition}");
-    Query::write(&update).arguments(arguments).run()
+    catalog::write(&format!("UPDATE aic_private.log_actions SET {assignments} WHERE {condition}"), arguments)?;
+
+    // The transaction's snapshot may not show the latest entries.
+    if session::keeps_snapshot() && is_due()? { Err(Error::Concurrent) } else { Ok(()) }
 }

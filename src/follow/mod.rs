@@ -12,7 +12,7 @@ mod scope;
 mod triggers;
 mod writes;
 
-pub use triggers::turn_off_unwatched;
+pub use triggers::{lacks_triggers, turn_off_unwatched};
 
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
@@ -123,7 +123,7 @@ pub fn after(identity: usize) -> Result<()> {
 
     triggers::after(command, &started.triggers)?;
     holders::after(command, &started.stored, &started.grantees)?;
-    command.rename.as_ref().map_or(Ok(()), log::follow)?;
+    log::follow(command)?;
     started.extensions.as_ref().map_or(Ok(()), extensions::after)?;
     refuse_unseen_sets(&started)?;
 

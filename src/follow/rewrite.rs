@@ -27,6 +27,7 @@ pub fn follow(old: &Set, command: &Command) -> Result<bool> {
     match if is_broken { None } else { Some(trial(old, command, &new)) } {
         Some(Ok(())) => {}
         Some(Err(error)) if !command.drops => return Err(no_longer_fits(old.name(), error)),
+        _ if is_clearing(command) => return wait_for_restore(&current).map(|()| false),
         _ => new = without_broken(old, command, &new, statements)?,
     }
 
@@ -44,6 +45,19 @@ pub fn follow(old: &Set, command: &Command) -> Result<bool> {
         }
     }
     Ok(true)
+}
+
+/// Whether a dump that does not know the set is clearing the way. Were a table to stay, it would get its rows twice.
+fn is_clearing(command: &Command) -> bool {
+    command.drops && !command.cascades && sets::is_restoring() && names::search_path().is_empty()
+}
+
+/// Keeps the rules of a set as they are, since the restore is about to bring back what they use.
+fn wait_for_restore(set: &Stored) -> Result<()> {
+    if !set.is_watched() {
+        return Ok(());
+    }
+    super::triggers::turn_off(&set.name, "A restore has dropped something that its rules use.".into())
 }
 
 /// The set with these statements, and whether one of them names something that is gone.
@@ -129,10 +143,7 @@ fn without_broken(old: &Set, command: &Command, set: &Stored, statements: Statem
 /// Lets a statement go with what it uses, if the command cascades.
 fn lose(set: &Set, command: &Command, what: &str, text: &str) -> Result<()> {
     let what = format!("{what} of rule set \"{}\"", set.name());
-
-    // A dump that does not know the set is clearing the way. Were a table to stay, it would get its rows twice.
-    let is_clearing = sets::is_restoring() && names::search_path().is_empty();
-    if !command.cascades && !is_clearing {
+    if !command.cascades {
         let error = Error::InUse(format!("cannot drop this object because {what} uses it"));
         return Err(error.hint("Use CASCADE to drop the rule too, or change it with aic_define first."));
     }

@@ -80,7 +80,7 @@ fn describe(watcher: &Trigger) -> String {
 }
 
 /// The set's other triggers stay, and do nothing, since a script may go on to drop them by name.
-fn turn_off(name: &str, detail: String) -> Result<()> {
+pub fn turn_off(name: &str, detail: String) -> Result<()> {
     sets::lock_definition(name);
     let Some(mut set) = sets::load(name)? else { return Ok(()) };
     set.enforcement.mode = Mode::Off;
@@ -91,10 +91,15 @@ fn turn_off(name: &str, detail: String) -> Result<()> {
     Ok(())
 }
 
+/// Whether a set that can be bound lacks a trigger, as after the restore of only a part of its tables.
+pub fn lacks_triggers(name: &str) -> Result<bool> {
+    Ok(super::outline(name)?.is_some_and(|set| !enforce::triggers::are_complete(&set)))
+}
+
 /// Turns off the sets that lack a trigger. Version 0.1.0 let those be dropped and disabled.
 pub fn turn_off_unwatched() -> Result<()> {
     for stored in cache::listing()?.iter().filter(|set| set.is_enforced()) {
-        if super::outline(&stored.name)?.is_some_and(|set| !enforce::triggers::are_complete(&set)) {
+        if lacks_triggers(&stored.name)? {
             turn_off(&stored.name, "Some of its triggers had been dropped or disabled.".into())?;
         }
     }

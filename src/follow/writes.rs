@@ -3,15 +3,16 @@
 
 use std::rc::Rc;
 
+use pgrx::pg_sys::{F_ROW_TO_JSON_RECORD, F_ROW_TO_JSON_RECORD_BOOL, F_TO_JSON, F_TO_JSONB};
 use rustc_hash::FxHashSet;
 
 use crate::bind::cache;
-use crate::bind::{Depth, Set};
+use crate::bind::{Depth, Set, Table};
 use crate::catalog::{dependents, facts};
 use crate::enforce::journal::{self, Content};
 use crate::enforce::{self, check, triggers, watch};
 use crate::error::{Error, Result};
-use crate::pg::ddl::{Command, Redefinition};
+use crate::pg::ddl::{Command, Redefinition, Rename};
 use crate::pg::{Oid, lock, names, session};
 
 fn enforced(name: &str) -> Result<Option<Rc<Set>>> {
@@ -141,6 +142,16 @@ fn columns(set: &Set) -> Vec<i16> {
     set.named_tables().flat_map(|table| table.telling.iter().map(|&column| table.columns[column].number)).collect()
 }
 
+/// Whether a command renames a column that the rules may read as a key of JSON.
+fn sees_rename(set: &Set, command: &Command) -> bool {
+    let Some(Rename::Column { table, .. }) = command.rename else { return false };
+    let is_read_whole = |table: &Table| table.telling.len() >= table.live().len();
+    let makes_json = |function| set.calls().contains(&Oid::from(function));
+
+    set.table_of(table).is_some_and(|index| is_read_whole(&set.tables[index]))
+        && [F_TO_JSON, F_TO_JSONB, F_ROW_TO_JSON_RECORD, F_ROW_TO_JSON_RECORD_BOOL].into_iter().any(makes_json)
+}
+
 /// Notes the rows of the partitions that have come or gone.
 fn note_partitions(old: &Set, set: &Set, command: &Command, noted: &Noted) -> Result<()> {
     for (index, table) in set.tables.iter().enumerate().filter(|(_, table)| table.named) {
@@ -177,7 +188,8 @@ pub fn after(old: &Set, command: &Command, noted: &Noted, redefined: &Redefined)
 
     let is_widened =
         !is_rearranged && old.stored.rules.len() == new.stored.rules.len() && columns(old) != columns(&new);
-    let is_converted = is_converted(old, command) || (is_widened && new.stored.enforcement.validate);
+    let is_reshaped = is_widened || sees_rename(&new, command);
+    let is_converted = is_converted(old, command) || (is_reshaped && new.stored.enforcement.validate);
     if !is_rearranged && !is_redefined && !is_converted {
         return Ok(());
     }

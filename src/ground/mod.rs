@@ -108,7 +108,7 @@ impl<'s> Grounder<'s> {
     /// Starts from all violations of one rule.
     pub fn find_violations_of_rule(&mut self, id: crate::ids::RuleId) -> Result<()> {
         let rule = &self.store.set.rules[id];
-        crate::ir::within_rule(&rule.name, || self.frontier.recheck(&mut self.store, id, None))
+        crate::ir::within_rule(&rule.name, || self.frontier.recheck(&mut self.store, id, &[]))
     }
 
     /// Starts from the violations that these stored rows take part in.

@@ -11,9 +11,9 @@ use aic_language::Op;
 use super::{Followed, Form, Query, Reading, Watch};
 use crate::error::{Error, Result};
 use crate::ids::{LiteralId, Literals, RuleId};
-use crate::pg::expr::Expr;
-use crate::pg::runtime::Method;
-use crate::pg::{Oid, report};
+use crate::pg::expr::{Expr, Slot};
+use crate::pg::runtime::{self, Method};
+use crate::pg::{Oid, Type, report, types};
 
 /// Where a rule comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -325,6 +325,18 @@ impl Action {
 }
 
 impl Condition {
+    /// Whether it is certain to give the same for equal values of a column of this type.
+    pub fn reads_by_value(&self, ty: &Type, is_column: impl Fn(Slot) -> bool + Copy) -> bool {
+        let is_arithmetic = ty.base == types::NUMERIC && !self.expr.is_partial();
+        let compares_as_itself = |operation: &Operation| {
+            let is_bare = |side: &Expr| side.column.is_some() || !side.slots().any(is_column);
+            operation.sides.iter().all(is_bare)
+                && operation.collation == ty.collation
+                && runtime::is_comparison_of(operation.operator, ty)
+        };
+        is_arithmetic || self.expr.not_null_column().is_some() || self.operation.as_ref().is_some_and(compares_as_itself)
+    }
+
     /// Its operation, if one side reads just `literal` and the other does not, with the index of the first.
     pub fn oriented(&self, literal: LiteralId) -> Option<(&Operation, usize)> {
         let operation = self.operation.as_ref()?;

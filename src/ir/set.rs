@@ -9,7 +9,7 @@ use super::{Literal, Origin, Rule, Table};
 use crate::catalog::sets::Stored;
 use crate::error::Result;
 use crate::ids::RuleId;
-use crate::pg::expr::Expr;
+use crate::pg::expr::{Expr, Slot};
 use crate::pg::query::KeptPlan;
 use crate::pg::{Oid, index, report};
 
@@ -148,6 +148,18 @@ impl Set {
             watches.any(|watch| rule.literals[watch.query].query().is_some_and(|query| !query.is_stored))
         };
         self.rules.iter().find(reads_as_repaired)
+    }
+
+    /// Whether some condition may tell apart two values of a column that its type holds equal, as `k::text` can.
+    pub fn minds_spelling(&self, table: usize, column: usize) -> bool {
+        let ty = &self.tables[table].columns[column].ty;
+        self.rules.iter().any(|rule| {
+            let is_column = |slot: Slot| slot.column == column && rule.literals[slot.literal].table == table;
+            let residuals = rule.literals.iter().filter_map(Literal::watch).flat_map(|watch| &watch.residual);
+
+            let mut conditions = rule.all_conditions().chain(residuals);
+            conditions.any(|condition| condition.expr.slots().any(is_column) && !condition.reads_by_value(ty, is_column))
+        })
     }
 
     /// Whether the action of some foreign key, or a part of a compound action, changes a table.

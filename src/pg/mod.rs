@@ -12,6 +12,7 @@
 mod batch;
 pub mod call;
 pub mod catalog;
+pub mod confine;
 pub mod ddl;
 pub mod expr;
 mod fit;

@@ -117,6 +117,12 @@ pub fn row_type(table: Oid) -> Oid {
     sys::get_rel_type_id(table)
 }
 
+/// The type that an operator takes on its right, unless that is polymorphic.
+pub fn right_operand(operator: Oid) -> Option<Oid> {
+    let [ty] = catalog::OPERATOR.row(operator, ["oprright"])?;
+    (sys::get_typtype(ty.oid()) as u8 != pg_sys::TYPTYPE_PSEUDO).then(|| ty.oid())
+}
+
 /// An operator as SQL names it under any search path.
 pub fn operator(operator: Oid) -> String {
     let [schema, name] = catalog::OPERATOR.row(operator, ["oprnamespace", "oprname"]).unwrap_or_default();

@@ -78,6 +78,7 @@ tagged! {
     AlterTableCmd: T_AlterTableCmd,
     AlterTableStmt: T_AlterTableStmt,
     ColumnDef: T_ColumnDef,
+    ColumnRef: T_ColumnRef,
     CompositeTypeStmt: T_CompositeTypeStmt,
     CreateDomainStmt: T_CreateDomainStmt,
     CreateEnumStmt: T_CreateEnumStmt,
@@ -102,6 +103,7 @@ tagged! {
     RuleStmt: T_RuleStmt,
     SelectStmt: T_SelectStmt,
     String: T_String,
+    TypeCast: T_TypeCast,
     TypeName: T_TypeName,
     ViewStmt: T_ViewStmt,
 }

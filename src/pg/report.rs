@@ -49,6 +49,11 @@ pub(super) fn prepare() {
 }
 
 impl Report {
+    /// Whether it is about locks, rights, resources or cancellation, so that its message quotes no value.
+    pub fn is_about_no_values(&self) -> bool {
+        ["40", "53", "54", "57", "55P03", "42501"].iter().any(|start| self.state.starts_with(start))
+    }
+
     /// Sends it as a `NOTICE`.
     pub fn notice(&self) {
         self.send(pg_sys::NOTICE);
@@ -264,8 +269,16 @@ pub fn amend<T>(work: impl FnOnce() -> Result<T>, edit: impl FnOnce(&mut Report)
 /// Runs `work` in a subtransaction, so that the caller can go on after a server error.
 /// A cancellation is never caught. It fails in the sink of a query that is not `serial`.
 pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    match attempt_even_if_cancelled(work) {
+        Err(Error::Reported(report)) if report.state.starts_with("57") => resume_unwind(report),
+        result => result,
+    }
+}
+
+/// Like [`attempt`], for a caller that has cancelled the work itself. It must pass on any other cancellation.
+pub fn attempt_even_if_cancelled<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     // SAFETY: these are the steps of PL/pgSQL's exception blocks, and `catch` always returns to end the subtransaction.
-    let result = unsafe {
+    unsafe {
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = context;
@@ -278,10 +291,5 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
         pg_sys::CurrentMemoryContext = context;
         pg_sys::CurrentResourceOwner = owner;
         result
-    };
-
-    match result {
-        Err(Error::Reported(report)) if report.state.starts_with("57") => resume_unwind(report),
-        result => result,
     }
 }

@@ -83,6 +83,12 @@ pub fn is_equality_of(operator: Oid, ty: &Type) -> bool {
     sys::get_op_opfamily_strategy(operator, ty.operators().family) == pg_sys::BTEqualStrategyNumber as i32
 }
 
+/// Whether an operator or its negation belongs to a type's default operator class.
+pub fn is_comparison_of(operator: Oid, ty: &Type) -> bool {
+    let is_member = |operator| sys::get_op_opfamily_strategy(operator, ty.operators().family) != 0;
+    is_member(operator) || is_member(sys::get_negator(operator))
+}
+
 /// The memory of a [`Runtime`], in which all its pointers live.
 struct Parts {
     executor: Ptr<'static, ExprContext>,

@@ -227,11 +227,17 @@ impl Deadline {
         let timer = TIMER.get().unwrap_or_else(|| unsafe { RegisterTimeout(ANY_TIMER, expire) });
         TIMER.set(Some(timer));
 
+        let deadline = Self(timer);
+        deadline.restart(milliseconds);
+        deadline
+    }
+
+    /// Starts its time anew.
+    pub fn restart(&self, milliseconds: i32) {
         EXPIRED.store(false, Relaxed);
         if milliseconds > 0 {
-            enable_timeout_after(timer, milliseconds);
+            enable_timeout_after(self.0, milliseconds);
         }
-        Self(timer)
     }
 
     /// Whether its time has come.

@@ -143,6 +143,12 @@ pub fn to_text(ty: &Type, json: &RawValue) -> Result<Option<String>> {
         }
         (Shape::Composite(own), Some(b'{')) => {
             let given = fields()?;
+
+            // An attribute may have been added or dropped since. Both at once may be a rename.
+            let known = own.iter().filter(|field| given.contains_key(&field.0)).count();
+            if known < own.len() && known < given.len() {
+                return Err(misfit());
+            }
             let field = |(name, ty): &(String, Type)| {
                 Ok(given.get(name).map(|json| to_text(ty, json)).transpose()?.flatten().map(quoted).unwrap_or_default())
             };

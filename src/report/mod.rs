@@ -123,7 +123,7 @@ impl Report {
             // The audit is worth having whatever becomes of the search.
             match crate::pg::report::attempt(|| set.run(|| plan::cheapest(set, request, samples, &mut sizes))) {
                 Ok(plan) => (findings.verdict, findings.repair) = (plan.verdict(), Some(plan)),
-                Err(error) => (findings.verdict, findings.failure) = (Verdict::Unknown, Some(error.into())),
+                Err(error) => (findings.verdict, findings.failure) = (Verdict::Unknown, Some(Failure::new(error, samples))),
             }
         }
         self.rule_sets.push(findings);
@@ -145,9 +145,14 @@ impl Report {
     }
 }
 
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        let report = crate::pg::report::Report::from(error);
+impl Failure {
+    /// Without samples it leaves out a message that may quote values.
+    fn new(error: Error, samples: usize) -> Self {
+        let mut report = crate::pg::report::Report::from(error);
+        if samples == 0 && !report.is_about_no_values() {
+            report.message = format!("error {}", report.state);
+            report.hint = Some("Its message may quote values, so only a report with samples has it.".into());
+        }
         Self { sqlstate: report.state, message: report.message, hint: report.hint }
     }
 }

@@ -13,7 +13,7 @@ use serde::Serialize;
 use super::Verdict;
 use super::audit::{Size, Sizes};
 use crate::error::Result;
-use crate::ground::Ground;
+use crate::ground::{Ground, RowId};
 use crate::ir::{Set, Table};
 use crate::repair::problem::Diagnosis;
 use crate::repair::{self, Fallback, Solved, describe};
@@ -37,7 +37,7 @@ pub struct Plan {
     pub decisions: Vec<Decisions>,
 }
 
-/// Numbers of changes.
+/// Numbers of changed rows.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Counts {
     pub deleted: i64,
@@ -135,7 +135,7 @@ impl Plan {
 /// Plans the cheapest repair. The caller acts as the set's owner.
 pub fn cheapest(set: &Set, request: Request, samples: usize, sizes: &mut Sizes) -> Result<Plan> {
     repair::solve(set, request, Fallback::Never, |solved| {
-        let mut tally = Tally { set, samples, sizes, tables: BTreeMap::new(), counts: Counts::default() };
+        let mut tally = Tally { set, samples, sizes, tables: BTreeMap::new(), counts: Counts::default(), updated: BTreeSet::new() };
         let mut questions = Questions { samples, diagnosis: None, all: BTreeMap::new() };
         let (mut cost, mut optimal) = (0, true);
 
@@ -176,6 +176,8 @@ struct Tally<'a> {
     sizes: &'a mut Sizes,
     tables: BTreeMap<u32, TableChanges>,
     counts: Counts,
+    /// A row counts once, however many updates it gets.
+    updated: BTreeSet<RowId>,
 }
 
 impl Tally<'_> {
@@ -184,11 +186,14 @@ impl Tally<'_> {
             ground.grounder.budget.tick()?;
             let change = ground.change(atom);
             let table = ground.grounder.rows.table(change.row);
-            self.counts.add(change.op);
+            let is_new_row = change.op != Op::Update || self.updated.insert(change.row);
+            if is_new_row {
+                self.counts.add(change.op);
+            }
 
             let samples = self.samples as i64;
             let changes = self.of(table)?;
-            if changes.counts.add(change.op) <= samples {
+            if is_new_row && changes.counts.add(change.op) <= samples {
                 changes.samples.push(describe::atom(ground, atom));
             }
             if change.op == Op::Update {

@@ -70,7 +70,11 @@ fn totals(link: &Link) -> Vec<Total> {
             let aggregate = format!("coalesce(sum(c.{}{cast} * c.{}), 0)", other.sql, one.sql);
             let scale = one.scale.zip(other.scale).map(|(one, other)| one + other);
             let phrase = format!("sum of {} * {}", other.sql, one.sql);
-            totals.push(total(aggregate, one.profile.mean * other.profile.mean, scale, phrase));
+
+            // While all quantities are 1 the plain sum fits too, but it will not stay right.
+            let is_priced = one.words.is_quantity() || other.words.is_quantity();
+            let product = total(aggregate, one.profile.mean * other.profile.mean, scale, phrase);
+            totals.insert(if is_priced { 1 } else { totals.len() }, product);
         }
     }
 
@@ -176,10 +180,10 @@ fn count(link: &Link, place: usize, total: &Total) -> Result<Option<Suggestion>>
         if column.profile.has_nulls { format!("coalesce(p.{}, 0)", column.sql) } else { format!("p.{}", column.sql) };
 
     let numbered = || link.pairs.iter().enumerate();
-    let keys: String = numbered().map(|(at, pair)| format!(", c.{} AS k{at}", child.columns[pair.0].sql)).collect();
+    let keys: String = link.values().iter().enumerate().map(|(at, value)| format!(", {value} AS k{at}")).collect();
     let grouping: Vec<String> = numbered().map(|(at, _)| (at + 2).to_string()).collect();
-    let join: Vec<String> =
-        numbered().map(|(at, pair)| format!("p.{} = due.k{at}", parent.columns[pair.1].sql)).collect();
+    let equation = |at: usize, key: &Column| format!("p.{} {} due.k{at}", key.sql, key.equals);
+    let join: Vec<String> = numbered().map(|(at, pair)| equation(at, &parent.columns[pair.1])).collect();
     let filters: String = link.filter().iter().chain(&total.filter).map(|filter| format!(" AND {filter}")).collect();
 
     let [rows, wrong] = figures(&format!(

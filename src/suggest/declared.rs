@@ -4,8 +4,8 @@
 
 use aic_language::quote_name;
 
-use super::link::{self, Link};
-use super::schema::{Check, Column, Index, Table};
+use super::link::{self, Link, Scope};
+use super::schema::{Check, Column, ForeignKey, Index, Table};
 use super::unique::{self, Merge};
 use super::wording::{self, number};
 use super::{Kind, Suggestion, figures, following};
@@ -29,12 +29,19 @@ pub fn suggest(table: &Table, tables: &[Table], links: &[Link], merges: &[Merge]
             continue;
         }
 
+        let link = Link { scope: bind::own_rows("c", table.oid.into())?.map_or(Scope::All, Scope::Where), ..link };
         let counts = link.count()?;
-        let head = if key.cascades { "DELETE c".into() } else { link.head(tables) };
+        let is_full = key.is_full && key.numbers.len() > 1;
+        let head = match () {
+            () if key.cascades => "DELETE c".into(),
+            () if is_full => clearing(table, &key.numbers, "c"),
+            () => link.head(tables),
+        };
         let evidence = format!("Foreign key {} is NOT VALID. {}", quote_name(&key.name), link.describe(counts));
         let rule = following::rule(&link, &head, merges);
         let own = suggestion(table, &key.name, &key.numbers, counts[1], evidence, rule);
         suggestions.push(Suggestion { other: Some(link.parent.oid), ..own });
+        suggestions.extend(is_full.then(|| half_keys(table, key)).transpose()?);
     }
 
     for own in &table.unvalidated_checks {
@@ -72,8 +79,33 @@ fn suggestion(
     }
 }
 
+/// The head that clears all of some columns, or else deletes the row.
+fn clearing(table: &Table, numbers: &[i16], alias: &str) -> String {
+    let columns = columns(table, numbers);
+    let assignments = Vec::from_iter(columns.iter().map(|column| format!("{} = NULL", column.sql)));
+    match columns.iter().all(|column| column.can_be_cleared()) {
+        true => format!("UPDATE {alias} SET {}", assignments.join(", ")),
+        false => format!("DELETE {alias}"),
+    }
+}
+
+/// The rule for the rows that have only a part of a `MATCH FULL` key.
+fn half_keys(table: &Table, key: &ForeignKey) -> Result<Suggestion> {
+    let names = Vec::from_iter(columns(table, &key.numbers).iter().map(|column| format!("t.{}", column.sql)));
+    let mut broken = format!("num_nulls({}) NOT IN (0, {})", names.join(", "), names.len());
+    broken.extend(bind::own_rows("t", table.oid.into())?.map(|own| format!(" AND {own}")));
+    let [violations] = figures(&format!("SELECT count(*) FROM {} t WHERE {broken}", table.sql))?;
+
+    let name = quote_name(&key.name);
+    let evidence = format!("Foreign key {name} is NOT VALID. Rows with only a part of it: {}.", number(violations));
+    let rule = format!("{} t WHERE {broken}\n  => {}", table.sql, clearing(table, &key.numbers, "t"));
+    Ok(suggestion(table, &format!("{}_full", key.name), &key.numbers, violations, evidence, rule))
+}
+
 fn check(table: &Table, check: &Check) -> Result<Suggestion> {
-    let broken = format!("NOT ({})", check.expression);
+    let is_false = format!("NOT ({})", check.expression);
+    let own_rows = bind::own_rows("t", table.oid.into())?.filter(|_| !check.is_inherited);
+    let broken = own_rows.map_or(is_false.clone(), |own| format!("{is_false} AND {own}"));
     let [rows, violations] =
         figures(&format!("SELECT count(*), count(*) FILTER (WHERE {broken}) FROM {} t", table.sql))?;
 
@@ -82,7 +114,7 @@ fn check(table: &Table, check: &Check) -> Result<Suggestion> {
         && only.can_be_cleared()
     {
         let cleared = format!("SELECT (NULL::{}).{1} AS {1}", table.row_type(), only.sql);
-        if figures(&format!("SELECT count(*) FROM ({cleared}) t WHERE {broken}"))? == [0] {
+        if figures(&format!("SELECT count(*) FROM ({cleared}) t WHERE {is_false}"))? == [0] {
             head = format!("UPDATE t SET {} = NULL", only.sql);
         }
     }
@@ -104,10 +136,12 @@ fn index(table: &Table, index: &Index, links: &[Link]) -> Result<Option<Suggesti
 
     let keys = index.expressions.join(", ");
     let present = (!index.nulls_equal).then(|| format!("num_nulls({keys}) = 0"));
-    let filters: String = present.iter().chain(&index.predicate).map(|filter| format!(" AND ({filter})")).collect();
+    let own_rows = bind::own_rows("t", table.oid.into())?;
+    let filters = present.iter().chain(&index.predicate).chain(&own_rows);
+    let filters: String = filters.map(|filter| format!(" AND ({filter})")).collect();
     let [repeats, pairs] = figures(&format!(
         "SELECT sum(n - 1)::int8, sum(n * (n - 1) / 2)::int8
-         FROM (SELECT count(*) AS n FROM {} WHERE true{filters} GROUP BY {keys}) groups",
+         FROM (SELECT count(*) AS n FROM {} t WHERE true{filters} GROUP BY {keys}) groups",
         table.sql,
     ))?;
 

@@ -21,6 +21,8 @@ pub enum Scope {
     Unless(&'static str),
     /// Those in which a column names the parent's type.
     Typed(usize, String),
+    /// Those that meet this condition.
+    Where(String),
 }
 
 /// In SQL and in rules, the child is `c` and the parent `p`.
@@ -65,18 +67,25 @@ impl Link<'_> {
         self.columns().map(|(own, _)| own.name.as_str()).collect::<Vec<_>>().join("_")
     }
 
-    /// What the child holds for each column of the key.
-    fn values(&self) -> Vec<String> {
-        match self.is_array() {
-            true => vec!["u.element".into()],
-            false => self.columns().map(|(own, _)| format!("c.{}", own.sql)).collect(),
-        }
+    /// What the child holds for each column of the key, in a type that compares as the key does.
+    pub fn values(&self) -> Vec<String> {
+        let value = |(own, key): (&Column, &Column)| {
+            let value = if self.is_array() { "u.element".into() } else { format!("c.{}", own.sql) };
+            value + &own.cast_for(key)
+        };
+        self.columns().map(value).collect()
+    }
+
+    /// Whether a key's type has its `=` in a schema that the search path lacks.
+    fn needs_operators(&self) -> bool {
+        self.columns().any(|(_, key)| key.equals != "=")
     }
 
     /// The condition of its scope.
     pub fn filter(&self) -> Option<String> {
         match &self.scope {
             Scope::All => None,
+            Scope::Where(condition) => Some(condition.clone()),
             Scope::Unless(blank) => Some(format!("{} <> {}", self.values()[0], quote_literal(blank))),
             Scope::Typed(column, name) => {
                 Some(format!("c.{} = {}", self.child.columns[*column].sql, quote_literal(name)))
@@ -86,12 +95,16 @@ impl Link<'_> {
 
     /// `key = value` for each column, with `prefix` before the key.
     fn equations(&self, prefix: &str) -> Vec<String> {
-        self.columns().zip(self.values()).map(|((_, key), value)| format!("{prefix}{} = {value}", key.sql)).collect()
+        let equation = |((_, key), value): ((_, &Column), String)| format!("{prefix}{} {} {value}", key.sql, key.equals);
+        self.columns().zip(self.values()).map(equation).collect()
     }
 
     /// The parent as a literal of a rule.
     pub fn pattern(&self) -> String {
-        format!("{}({})", self.parent.sql, self.equations("").join(", "))
+        match self.needs_operators() {
+            true => format!("{}(WHERE {})", self.parent.sql, self.equations("p.").join(" AND ")),
+            false => format!("{}({})", self.parent.sql, self.equations("").join(", ")),
+        }
     }
 
     /// The SQL condition under which `c` refers to `p`.
@@ -143,7 +156,8 @@ impl Link<'_> {
 
     /// The body of its rule, with further literals after a comma, and a further condition.
     pub fn body(&self, literals: &str, condition: Option<&str>) -> String {
-        let conditions: Vec<String> = self.filter().into_iter().chain(condition.map(String::from)).collect();
+        let present = self.values().into_iter().filter(|_| self.needs_operators()).map(|own| own + " IS NOT NULL");
+        let conditions: Vec<String> = present.chain(self.filter()).chain(condition.map(String::from)).collect();
         let clause = if conditions.is_empty() { String::new() } else { format!(" WHERE {}", conditions.join(" AND ")) };
 
         format!("{}, NOT {} p{literals}{clause}", self.source(&self.child.sql), self.pattern())
@@ -153,7 +167,7 @@ impl Link<'_> {
     pub fn head(&self, tables: &[Table]) -> String {
         if let Some((own, key)) = self.columns().next().filter(|(own, _)| self.is_array() && !own.is_generated) {
             let elements = format!("unnest(c.{}) WITH ORDINALITY e(element, place)", own.sql);
-            let kept = format!("{elements}, {} k WHERE k.{} = e.element", self.parent.sql, key.sql);
+            let kept = format!("{elements}, {} k WHERE k.{} {} e.element{}", self.parent.sql, key.sql, key.equals, own.cast_for(key));
             return format!("UPDATE c SET {} = ARRAY(SELECT e.element FROM {kept} ORDER BY e.place)", own.sql);
         }
 
@@ -181,7 +195,7 @@ impl Link<'_> {
 
     /// Whether a parent can be made from its key alone.
     fn can_insert_parent(&self) -> bool {
-        self.parent.columns.iter().enumerate().all(|(place, column)| {
+        !self.needs_operators() && self.parent.columns.iter().enumerate().all(|(place, column)| {
             match self.pairs.iter().any(|pair| pair.1 == place) {
                 true => !column.is_generated,
                 false => !column.not_null || column.has_default,
@@ -204,7 +218,7 @@ impl Link<'_> {
         let own = wording::columns(self.child, self.pairs.iter().map(|pair| pair.0));
         let key = wording::columns(self.parent, self.pairs.iter().map(|pair| pair.1));
         let scope = match &self.scope {
-            Scope::All => String::new(),
+            Scope::All | Scope::Where(_) => String::new(),
             Scope::Unless(blank) => format!(" other than {}", quote_literal(blank)),
             Scope::Typed(_, name) => format!(" of type {}", quote_literal(name)),
         };

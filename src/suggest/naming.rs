@@ -225,6 +225,11 @@ impl Name {
         REMOVALS.iter().filter_map(|word| rest.strip_prefix(word)).any(is_ending)
     }
 
+    /// Whether it says how many of a thing a row stands for.
+    pub fn is_quantity(&self) -> bool {
+        self.has_any(&["quantity", "qty"])
+    }
+
     /// Whether it may be a count or a sum of the rows of `table`.
     pub fn totals(&self, table: &Self) -> bool {
         let names_table = table.tails.last().is_some_and(|noun| self.words.iter().any(|word| stem(word) == *noun));

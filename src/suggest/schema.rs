@@ -68,6 +68,8 @@ pub struct Column {
     pub family: Family,
     /// The SQL name of the type under its domains and its array.
     pub base: String,
+    /// The schema of that type.
+    base_schema: String,
     pub is_array: bool,
     /// `None` for the default.
     collation: Option<u32>,
@@ -88,6 +90,9 @@ pub struct Column {
     pub sql: String,
     #[serde(skip)]
     pub words: Name,
+    /// Its type's equality, as they write it.
+    #[serde(skip)]
+    pub equals: String,
     #[serde(skip)]
     pub profile: Profile,
 }
@@ -117,6 +122,8 @@ pub struct ForeignKey {
     /// Whether deleting the parent deletes the child, and whether it fails.
     pub cascades: bool,
     pub restricts: bool,
+    /// `MATCH FULL`.
+    pub is_full: bool,
 }
 
 /// A check or `NOT NULL` constraint.
@@ -125,6 +132,8 @@ pub struct Check {
     pub name: String,
     pub numbers: Vec<i16>,
     pub expression: String,
+    /// Whether it binds the rows of heirs too.
+    pub is_inherited: bool,
 }
 
 /// Reads the tables of some schemas, and those that their foreign keys refer to.
@@ -159,7 +168,13 @@ impl Table {
         let (own, words) = naming::of_table_and_columns(&self.name, columns);
         self.words = own;
 
+        let path = names::search_path();
         for (column, words) in self.columns.iter_mut().zip(words) {
+            let is_hidden = column.base_schema != "pg_catalog" && !path.contains(&column.base_schema);
+            column.equals = match is_hidden && column.family == Family::Text {
+                true => format!("OPERATOR({}.=)", quote_name(&column.base_schema)),
+                false => "=".into(),
+            };
             column.sql = quote_name(&column.name).into();
             column.words = words;
         }
@@ -220,6 +235,14 @@ impl Column {
         let needs_same_type = matches!(self.family, Family::Label | Family::Time);
 
         self.family == other.family && collations_agree && (!needs_same_type || self.base == other.base)
+    }
+
+    /// The cast under which its values compare as those of a key do, if they need one.
+    pub fn cast_for(&self, key: &Self) -> String {
+        let is_plain = |column: &Self| ["text", "character varying"].contains(&column.base.as_str());
+        let is_alike = self.base == key.base || (is_plain(self) && is_plain(key));
+        let is_inexact = key.family == Family::Text || ["real", "double precision"].contains(&key.base.as_str());
+        if is_inexact && !is_alike { format!("::{}", key.base) } else { String::new() }
     }
 
     /// Whether its values are of a sort that keys are made of.

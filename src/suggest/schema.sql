@@ -36,7 +36,7 @@ WITH RECURSIVE readable AS (
            arrays + (typtype <> 'd')::int, not_null OR typnotnull
     FROM layers JOIN pg_type t USING (oid) WHERE typtype = 'd' OR typinput = 'array_in'::regproc
 ), types AS (
-    SELECT declared, arrays, not_null, format_type(oid, -1) AS base, CASE
+    SELECT declared, arrays, not_null, format_type(oid, -1) AS base, typnamespace, CASE
         WHEN arrays > 1 THEN 'other'
         WHEN oid = ANY ('{int2,int4,int8,numeric}'::regtype[]) THEN 'number'
         WHEN typcategory = 'S' THEN 'text'
@@ -55,6 +55,7 @@ SELECT coalesce(json_agg(json_build_object(
     'columns', ARRAY(
         SELECT json_build_object(
             'name', attname, 'number', attnum, 'family', coalesce(family, 'other'), 'base', coalesce(base, ''),
+            'base_schema', coalesce((SELECT nspname FROM pg_namespace WHERE oid = typnamespace), 'pg_catalog'),
             'is_array', coalesce(arrays > 0, false), 'collation', nullif(nullif(attcollation::int8, 0), 100),
             'scale', CASE WHEN base <> 'numeric' THEN 0 WHEN atttypmod >= 4 THEN ((atttypmod - 4) & 2047 # 1024) - 1024 END,
             'not_null', attnotnull OR coalesce(not_null, false),
@@ -84,12 +85,12 @@ SELECT coalesce(json_agg(json_build_object(
         SELECT json_build_object(
             'name', conname, 'is_valid', convalidated, 'parent', confrelid::int8,
             'numbers', conkey, 'parent_numbers', confkey,
-            'cascades', confdeltype = 'c', 'restricts', confdeltype IN ('a', 'r'))
+            'cascades', confdeltype = 'c', 'restricts', confdeltype IN ('a', 'r'), 'is_full', confmatchtype = 'f')
         FROM pg_constraint c WHERE conrelid = t.oid AND contype = 'f' AND (conparentid = 0 OR examined AND relispartition)
         ORDER BY conname),
     'unvalidated_checks', ARRAY(
         SELECT json_build_object(
-            'name', conname, 'numbers', coalesce(conkey, '{}'),
+            'name', conname, 'numbers', coalesce(conkey, '{}'), 'is_inherited', NOT connoinherit,
             'expression', coalesce(pg_get_expr(conbin, conrelid), (
                 SELECT format('num_nulls(%I) = 0', attname) FROM pg_attribute WHERE (attrelid, attnum) = (t.oid, conkey[1]))))
         FROM pg_constraint

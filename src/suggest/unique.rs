@@ -196,7 +196,12 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         merge.ignores_case = repeats > 0 && merge.count()?[2] < pairs;
     }
 
-    let head = head(table, Some(column), links);
+    // Undeclared references follow only the merges that are due now.
+    let has_undeclared = links.iter().any(|link| link.parent.oid == table.oid && link.reason.is_some());
+    let head = match has_undeclared && pairs == 0 {
+        true => column.can_be_cleared().then(|| format!("UPDATE b SET {} = NULL", column.sql)),
+        false => Some(head(table, Some(column), links)),
+    };
     let manner = if merge.ignores_case { ", ignoring letter case" } else { "" };
     let live = if Mark::of(table).is_some() { " in rows that are not deleted" } else { "" };
     let certainty = 1.0 - 1.0 / (values as f64).sqrt() - 3.0 * repeats as f64 / values as f64;
@@ -206,13 +211,15 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         _ => format!("; {} repeat an earlier one", number(repeats)),
     };
 
-    let merges = pairs > 0 && head.starts_with("MERGE");
-    let caution = match merges && links.iter().any(|link| link.parent.oid == table.oid && link.reason.is_some()) {
-        true => {
+    let merges = pairs > 0 && head.as_ref().is_some_and(|head| head.starts_with("MERGE"));
+    let caution = match () {
+        () if merges && has_undeclared => {
             " Rows that refer to them without a foreign key move only if the other rules for that reference are in the set too."
         }
-        false => "",
+        () if head.is_none() => " It has no action, since a merge would not move rows that refer without a foreign key.",
+        () => "",
     };
+    let head = head.map(|head| format!("\n  => {head}")).unwrap_or_default();
 
     merge.confidence = looks(table, column).unwrap_or_default() * certainty.max(0.3);
 
@@ -229,7 +236,7 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
             table.label(place)
         ),
         name: format!("{}_{}_unique", table.name, column.name),
-        rule: format!("{0} a, {0} b WHERE {1}\n  => {head}", table.sql, merge.clash()),
+        rule: format!("{0} a, {0} b WHERE {1}{head}", table.sql, merge.clash()),
     };
     Ok(Some((suggestion, merges.then_some(merge))))
 }

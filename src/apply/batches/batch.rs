@@ -12,7 +12,7 @@ use rustc_hash::FxHashSet;
 use super::locks::Locks;
 use super::seeds::{self, Cluster, Seed};
 use crate::apply::choice::Choice;
-use crate::apply::{self, Applied, Plan, Skipped};
+use crate::apply::{self, Applied, Plan, Skipped, reliance};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::ground::{Aim, Grounder, RowId};
@@ -126,7 +126,7 @@ impl Batch<'_> {
         }
 
         conflicts.retain(|conflict| unrepairable.binary_search(conflict).is_err());
-        locks.take(&ground.grounder, rows_to_lock(&solved, &conflicts, &repair.atoms));
+        lock_rows(locks, &solved, &conflicts, &repair.atoms)?;
         if locks.is_outrun {
             return Ok(Pass::Again);
         }
@@ -270,15 +270,16 @@ fn find_conflicts(grounder: &mut Grounder, seeds: &[&Seed], mut rows: Vec<RowId>
     }
 }
 
-/// The rows that a repair changes, and those that it relies on: of the violations that it ends, and
-/// of the instances that have one of its rows.
-fn rows_to_lock(solved: &Solved, conflicts: &[usize], atoms: &[Atom]) -> Vec<(RowId, Strength)> {
+/// Locks the rows that a repair changes, and those that it relies on: of the violations that it
+/// ends, of the instances that have one of its rows, and what their queries read.
+fn lock_rows(locks: &mut Locks, solved: &Solved, conflicts: &[usize], atoms: &[Atom]) -> Result<()> {
     let ground = solved.ground;
     let grounder = &ground.grounder;
     let choice = Choice::new(ground, atoms);
 
-    let violations = conflicts.iter().flat_map(|&conflict| solved.search.violations(conflict));
-    let mut relied_on: Vec<RowId> = violations.flat_map(|id| seeds::rows_of_violation(ground, id)).collect();
+    let violations = Vec::from_iter(conflicts.iter().flat_map(|&conflict| solved.search.violations(conflict)));
+    let mut relied_on = Vec::from_iter(violations.iter().flat_map(|&id| seeds::rows_of_violation(ground, id)));
+    let mut instances = Vec::from_iter(violations.iter().flat_map(|&id| ground.instances_of(id)));
 
     for instance in grounder.instances().iter() {
         let rule = &grounder.set.rules[instance.rule];
@@ -288,12 +289,14 @@ fn rows_to_lock(solved: &Solved, conflicts: &[usize], atoms: &[Atom]) -> Vec<(Ro
         let rows = positives.chain(matches.copied());
         if rows.clone().any(|row| choice.comes_or_goes(row) || choice.is_updated(row)) {
             relied_on.extend(rows);
+            instances.push(instance);
         }
     }
 
     let changes = atoms.iter().map(|&atom| ground.change(atom));
     let changed = changes.map(|change| (change.row, strength_for(change.op)));
-    relied_on.into_iter().map(|row| (row, Strength::Share)).chain(changed).collect()
+    let rows = relied_on.into_iter().map(|row| (row, Strength::Share)).chain(changed);
+    locks.take(grounder, rows, &reliance::queried(grounder, instances.into_iter()))
 }
 
 fn strength_for(op: Op) -> Strength {

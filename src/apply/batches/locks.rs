@@ -6,16 +6,23 @@
 
 use rustc_hash::FxHashMap;
 
+use crate::apply::reliance::Queried;
+use crate::error::Result;
 use crate::ground::{Grounder, RowId};
 use crate::ir::Set;
 use crate::pg::versions::{Strength, Versions};
-use crate::pg::{Place, writes};
+use crate::pg::{Place, lock, writes};
+
+/// A query that is not tied to its instance may read so many rows before their table is locked in their place.
+const MOST_QUERIED_ROWS: usize = 10_000;
 
 /// What is held, and whether the snapshot of the pass at hand is still good.
 pub struct Locks {
     held: FxHashMap<Place, Strength>,
     /// For each table, whether its rows are locked. The owner must have a right that would let it.
     lockable: Vec<bool>,
+    /// The tables whose writers wait.
+    whole_tables: Vec<usize>,
     pub is_outrun: bool,
 }
 
@@ -25,7 +32,7 @@ impl Locks {
         let lockable = set.tables.iter().map(|table| {
             table.is_writable() && !table.is_foreign && writes::may_lock_rows(set.stored.owner(), table.oid)
         });
-        Self { held: FxHashMap::default(), lockable: lockable.collect(), is_outrun: false }
+        Self { held: FxHashMap::default(), lockable: lockable.collect(), whole_tables: Vec::new(), is_outrun: false }
     }
 
     /// Where a row is to be locked, if it is.
@@ -40,15 +47,43 @@ impl Locks {
     }
 
     /// Locks rows in the order of their places, each with the greatest strength that is asked for it.
-    pub fn take(&mut self, grounder: &Grounder, rows: Vec<(RowId, Strength)>) {
+    pub fn take(
+        &mut self,
+        grounder: &Grounder,
+        rows: impl Iterator<Item = (RowId, Strength)>,
+        queried: &[Queried],
+    ) -> Result<()> {
         let placed = |(row, strength)| Some((self.place_of(grounder, row)?, strength));
-        let mut wanted: Vec<(Place, Strength)> = rows.into_iter().filter_map(placed).collect();
+        let mut wanted: Vec<(Place, Strength)> = rows.filter_map(placed).collect();
+        for own in queried {
+            wanted.extend(self.places_of(grounder, own)?.into_iter().map(|place| (place, Strength::Share)));
+        }
         wanted.sort_unstable_by_key(|&(place, strength)| (place, std::cmp::Reverse(strength)));
 
         let mut versions = Versions::default();
         for (place, strength) in wanted {
             self.acquire(&mut versions, place, strength, |versions| Some(versions.lock(place, strength)));
         }
+        Ok(())
+    }
+
+    /// The rows to lock for a query. If it reads much of a table, that table's writers wait instead.
+    fn places_of(&mut self, grounder: &Grounder, queried: &Queried) -> Result<Vec<Place>> {
+        let mut places = Vec::new();
+        if !self.lockable[queried.table] || self.whole_tables.contains(&queried.table) {
+            return Ok(places);
+        }
+        queried.each(grounder, |found| places.push(found.place))?;
+
+        let table = &grounder.set.tables[queried.table];
+        let is_much = !queried.is_correlated() && places.len() > MOST_QUERIED_ROWS;
+        if is_much && writes::may_lock_table(grounder.set.stored.owner(), table.oid) {
+            table.all_relations().for_each(lock::table_writers);
+            self.whole_tables.push(queried.table);
+            self.is_outrun = true;
+            places.clear();
+        }
+        Ok(places)
     }
 
     /// False if `lock` would have had to wait.

@@ -37,6 +37,7 @@ pub fn reverse(bound: &Bound, grounder: &mut Grounder) -> Result<Reversed> {
     log::each_action(id, |logged| {
         let index = bound.table(&logged.table)?;
         let table = &bound.set.tables[index];
+        refuse_recomputed(id, table, &logged)?;
         actions[index].push(fitting(id, table, || Action::read(table, &logged))?);
         grounder.budget.tick()
     })?;
@@ -50,6 +51,15 @@ pub fn reverse(bound: &Bound, grounder: &mut Grounder) -> Result<Reversed> {
         reverser.take_back(&written)?;
     }
     Ok(reversed)
+}
+
+/// Fails if the table's own values have been computed anew since, and the logged ones have not.
+fn refuse_recomputed(id: i64, table: &Table, logged: &Logged) -> Result<()> {
+    let names = logged.old_row.keys().chain(logged.new_row.keys());
+    let Some(column) = names.filter_map(|name| name.strip_suffix(log::RECOMPUTED)).next() else { return Ok(()) };
+
+    let reason = format!("column \"{column}\" of {} has been computed anew since", table.sql());
+    Err(refusal(id, &reason).hint("aic_log_actions has the old values."))
 }
 
 /// Runs `work`, and refuses the undo if a column's type refuses a value.

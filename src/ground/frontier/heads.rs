@@ -8,7 +8,7 @@ use super::{Frontier, Head};
 use crate::error::{Error, Limit, Result};
 use crate::ground::store::{Cells, Kind, Store, is_unknown};
 use crate::ids::{ChangeId, LiteralId, RowId, RuleId};
-use crate::ir::{Action, Assigned, Origin, Rule};
+use crate::ir::{Action, Assigned, Origin, Role, Rule, Set};
 use crate::pg::Value;
 use crate::{plan, settings};
 
@@ -52,6 +52,7 @@ impl<'s> Frontier<'s> {
             let offer = match action.op {
                 Op::Delete => offer_deletion(store, rule, action, binding),
                 Op::Insert => self.offer_insertion(store, rule, action, binding)?,
+                Op::Update if shares_columns(self.set, rule) => offer_move(store, action, binding)?,
                 Op::Update => self.offer_update(store, action, binding)?,
             };
             let Some((offer, cells)) = offer else { continue };
@@ -169,6 +170,27 @@ fn revision_body(
     literals.filter(move |&literal| {
         rule.revision && !rule.literals[literal].in_head && rule.literals[literal].table == table
     })
+}
+
+/// Whether a rule moves the rows of a foreign key that has a column in common with another such key.
+fn shares_columns(set: &Set, rule: &Rule) -> bool {
+    let is_move = |rule: &Rule| matches!(rule.origin, Origin::Compound(_, Role::Move));
+    let sets = |rule: &Rule, column: usize| rule.actions[0].values.iter().any(|value| value.column == column);
+    let overlaps = |other: &Rule| {
+        let is_another_key = other.literals[1].table != rule.literals[1].table;
+        is_another_key
+            && other.literals[0].table == rule.literals[0].table
+            && other.actions[0].values.iter().any(|value| sets(rule, value.column))
+    };
+    is_move(rule) && set.rules.iter().any(|other| is_move(other) && overlaps(other))
+}
+
+/// Sets only the columns that change, so that two keys which move a row to one place offer one update.
+fn offer_move(store: &mut Store, action: &Action, binding: &[RowId]) -> Result<Option<Offer>> {
+    let Ok(mut cells) = store.new_cells(action, binding)? else { return Ok(None) };
+    let row = store.rows.base(binding[action.literal]);
+    cells.retain(|cell| !store.has_cells(row, std::slice::from_ref(cell)));
+    Ok(store.update(row, &cells)?.map(|update| (Head::Does(update), cells)))
 }
 
 fn offer_deletion(store: &mut Store, rule: &Rule, action: &Action, binding: &[RowId]) -> Option<Offer> {

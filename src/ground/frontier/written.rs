@@ -83,11 +83,14 @@ impl<'s> Frontier<'s> {
 
         // A ghost's place is not known.
         let reads_place = literal.relevant.iter().any(|&column| column >= table.live().len());
-        if literal.watch().is_some() && !plan::is_correlated(self.set, rule, seed) {
-            return self.recheck(store, id, plan::route(self.set, rule, seed).stem.as_ref());
+        let is_loose = |&own: &LiteralId| rule.literals[own].watch().is_some() && !plan::is_correlated(self.set, rule, own);
+        if is_loose(&seed) {
+            // A write to any of these tables has the rule checked in full, and no two such checks may run at once.
+            let stems = rule.ids().filter(is_loose).filter_map(|own| plan::route(self.set, rule, own).stem.as_ref());
+            return self.recheck(store, id, &Vec::from_iter(stems));
         }
         match (!matches!(literal.item, Item::Row), reads_place) {
-            (true, true) => return self.recheck(store, id, None),
+            (true, true) => return self.recheck(store, id, &[]),
             (true, false) => return self.join_and_record(store, id, seed, &ghosts, Partners::All),
             (false, true) => {}
             (false, false) => {
@@ -107,13 +110,13 @@ impl<'s> Frontier<'s> {
         self.join_and_record(store, id, seed, &rows, Partners::All)
     }
 
-    /// Finds all violations of a rule, under the lock of an edge that has no values or else that of the whole set.
-    pub fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, edge: Option<&Edge>) -> Result<()> {
+    /// Finds all violations of a rule, under the locks of some edges that have no values or else that of the whole set.
+    pub fn recheck(&mut self, store: &mut Store<'s>, id: RuleId, edges: &[&Edge]) -> Result<()> {
         let rule = &self.set.rules[id];
-        match (self.locks(), edge) {
-            (Some(locks), Some(edge)) => locks.want(store, id, edge, &vec![Rows::NONE; rule.literals.len()], true)?,
-            (Some(locks), None) => locks.whole = true,
-            (None, _) => {}
+        if let Some(locks) = self.locks() {
+            locks.whole |= edges.is_empty();
+            let binding = vec![Rows::NONE; rule.literals.len()];
+            edges.iter().try_for_each(|edge| locks.want(store, id, edge, &binding, true))?;
         }
         if self.joiner.is_dry() {
             return Ok(());

@@ -25,9 +25,16 @@ impl Store<'_> {
     /// Whether written rules cannot tell a row from these kept values.
     pub fn agrees(&self, row: RowId, values: &[Value]) -> bool {
         let table = self.rows.table(row);
-        table.telling.iter().all(|&column| {
-            table.columns[column].same(&self.runtime, self.rows.value(row, column), &values[table.position[column]])
-        })
+        let agrees =
+            |&column: &usize| self.are_alike(row, column, self.rows.value(row, column), &values[table.position[column]]);
+        table.telling.iter().all(agrees)
+    }
+
+    /// Whether two values for a column of a row's table are equal, and no rule minds how they are spelt.
+    fn are_alike(&self, row: RowId, column: usize, one: &Value, other: &Value) -> bool {
+        let own = &self.rows.table(row).columns[column];
+        own.same(&self.runtime, one, other)
+            && (own.identical(one, other) || !self.set.minds_spelling(self.rows.table_index(row), column))
     }
 
     /// A hash of a new row's kept values that is the same for rows that agree, in every backend.
@@ -65,9 +72,7 @@ impl Store<'_> {
 
     /// The update of a stored row to equal values, if it is in reach.
     pub fn find_update(&self, row: RowId, cells: &[(usize, Value)]) -> Option<ChangeId> {
-        let columns = &self.rows.table(row).columns;
-        let same =
-            |(a, b): (&(usize, Value), &(usize, Value))| a.0 == b.0 && columns[a.0].same(&self.runtime, &a.1, &b.1);
+        let same = |(a, b): (&(usize, Value), &(usize, Value))| a.0 == b.0 && self.are_alike(row, a.0, &a.1, &b.1);
         let has_cells = |change: &Change| change.cells.len() == cells.len() && change.cells.iter().zip(cells).all(same);
         self.changes.find(self.update_hash(row, cells), |change| {
             change.op == Op::Update && change.row == row && has_cells(change)

@@ -36,6 +36,9 @@ pub struct Command {
     pub converted: Vec<String>,
     /// Whether it does so with an expression.
     pub computes: bool,
+    /// Those of them that get their values from more than a cast.
+    pub recomputed: Vec<String>,
+    pub dropped_columns: Vec<String>,
     /// Whether it detaches a partition in several transactions.
     pub detaches_concurrently: bool,
     pub makes_unlogged: bool,
@@ -75,7 +78,7 @@ impl Targets {
 pub enum Redefinition {
     Function,
     View,
-    /// An enum's label, a text search configuration or a dictionary.
+    /// An enum's label, a composite type's attribute, a text search configuration or a dictionary.
     Vocabulary,
 }
 

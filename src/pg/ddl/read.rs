@@ -40,6 +40,15 @@ fn find(name: Option<Ptr<RangeVar>>) -> Oid {
     find_by_parts(&parts.filter_map(string).collect::<Vec<_>>())
 }
 
+/// Whether an expression is a column, under any casts.
+fn is_cast_of(mut expression: Ptr<Node>, column: &str) -> bool {
+    while let Some(inner) = expression.cast::<pg_sys::TypeCast>().and_then(|cast| follow!(cast.arg)) {
+        expression = inner;
+    }
+    let name = expression.cast::<pg_sys::ColumnRef>().and_then(|reference| last_name(follow!(reference.fields)));
+    name.is_some_and(|name| name == column)
+}
+
 impl Command {
     pub(super) fn read(&mut self, tree: Ptr<Node>) {
         match_node!(tree {
@@ -179,7 +188,7 @@ impl Command {
 
         // Tables depend on a composite type, not on the relation that holds its attributes.
         if alter.objtype == ObjectType::OBJECT_TYPE {
-            self.targets.names.extend(last_name(follow!(alter.relation)));
+            self.redefine(follow!(alter.relation), Redefinition::Vocabulary);
             self.alters_type = true;
         }
     }
@@ -188,15 +197,24 @@ impl Command {
     fn read_step(&mut self, step: Ptr<pg_sys::AlterTableCmd>) -> bool {
         let definition = follow!(step.def);
         match step.subtype {
-            Step::AT_AddColumn | Step::AT_DropConstraint => {}
+            Step::AT_AddColumn => {}
+            Step::AT_DropConstraint => {
+                self.drops |= step.behavior == DROP_CASCADE;
+                self.cascades |= step.behavior == DROP_CASCADE;
+            }
             Step::AT_DropColumn => {
+                self.dropped_columns.extend(string(follow!(step.name)));
                 self.drops = true;
                 self.cascades |= step.behavior == DROP_CASCADE;
             }
             Step::AT_AlterColumnType => {
                 self.converted.extend(string(follow!(step.name)));
                 let column = definition.and_then(Ptr::cast::<pg_sys::ColumnDef>);
-                self.computes |= column.is_some_and(|column| !column.raw_default.is_null());
+                let using = column.and_then(|column| follow!(column.raw_default));
+                self.computes |= using.is_some();
+
+                let name = string(follow!(step.name));
+                self.recomputed.extend(name.filter(|name| using.is_some_and(|using| !is_cast_of(using, name))));
             }
             #[cfg(any(feature = "pg17", feature = "pg18"))]
             Step::AT_SetExpression => {
@@ -243,7 +261,7 @@ impl Command {
             }
             OBJECT_COLUMN | OBJECT_ATTRIBUTE => {
                 if rename.renameType == OBJECT_ATTRIBUTE {
-                    self.targets.names.extend(last_name(follow!(rename.relation)));
+                    self.redefine(follow!(rename.relation), Redefinition::Vocabulary);
                 }
                 // The table's own rules follow, and no other name can mean the column.
                 self.new_names.clear();
