@@ -212,7 +212,7 @@ ALTER TABLE aic_private.log ENABLE REPLICA TRIGGER replicate;
 
 REVOKE ALL ON FUNCTION aic_private.rule_set, aic_private.anchor_of, aic_private.owner_of,
     aic_private.restore_entry, aic_private.restore_action, aic_private.replicate_entry,
-    aic_private.restore_sets, aic_private.rows_for FROM PUBLIC;
+    aic_private.restore_sets, aic_private.rows_for, aic_private.lacks_triggers FROM PUBLIC;
 
 -- A table's triggers are made as its owner, and the database's owner can restore rule sets.
 GRANT EXECUTE ON FUNCTION aic_private.watch, aic_private.rows_for, aic_private.lacks_triggers TO PUBLIC;

@@ -214,7 +214,9 @@ def test_a_dump_holds_just_the_log_that_its_role_may_see(
     intruder.fails("42501", "INSERT INTO aic_private.dumped_log_actions VALUES (1, 9, 'x', 't')")
     intruder.fails(
         "42501",
-        "INSERT INTO aic_private.dumped_log VALUES (9, 's', 'aic_rule_set_shop', now(), '', true)",
+        """INSERT INTO aic_private.dumped_log (id, anchor, owner)
+           SELECT 9, relname, pg_get_userbyid(relowner) FROM pg_class
+           WHERE relname = 'aic_rule_set_shop'""",
     )
 
 

@@ -1,16 +1,18 @@
 """Large groups under a memory limit that their pairs would pass many times over."""
 
 import json
+import random
 
 import pytest
 
-from servers import Connection
+from servers import Connection, seeds
 
 ROWS = 3000
 SAME_K = "t a, t(k = a.k) b WHERE"
 ONE_CITY = f"{SAME_K} a.city <> b.city => UPDATE b SET city = a.city"
 ONE_STATE = "t a, t(city = a.city) b WHERE a.state <> b.state => UPDATE b SET state = a.state"
 HAS_LEAD = "t m, NOT t(k = m.k WHERE NOT live) => UPDATE m SET live = false"
+ONE_LEAD = f"{SAME_K} a.id < b.id AND NOT a.live AND NOT b.live => UPDATE b SET live = true"
 FIRST_STAYS = f"{SAME_K} a.id < b.id AND a.live AND b.live => UPDATE b SET live = false"
 NO_OVERLAP = f"{SAME_K} a.id < b.id AND a.stay && b.stay => DELETE a | DELETE b"
 
@@ -52,6 +54,13 @@ def define(db: Connection, rules: str) -> None:
             4,
         ),
         (HAS_LEAD, ROWS, 1, ROWS),
+        (
+            "t m WHERE NOT EXISTS (SELECT FROM t WHERE k = m.k AND NOT live)"
+            " => UPDATE m SET live = false",
+            ROWS,
+            1,
+            ROWS,
+        ),
         (FIRST_STAYS, PAIRS, ROWS - 1, 1),
         (f"{SAME_K} (a.city, a.id) > (b.city, b.id) => DELETE a", PAIRS, ROWS - 1, 1),
         (f"{SAME_K} a.id < b.id AND b.id <> 9 => DELETE b", PAIRS - 8, ROWS - 2, 1),
@@ -86,6 +95,42 @@ def test_a_chain_is_repaired_and_explained_link_by_link(group: Connection) -> No
     assert change == "      => update t(id = 3) set state = 'Norway'"
 
 
+@pytest.mark.parametrize(
+    ("index", "rule"), [("CREATE UNIQUE INDEX ON t (k) WHERE NOT live", ""), ("", ONE_LEAD)]
+)
+def test_exactly_one_lead(group: Connection, index: str, rule: str) -> None:
+    group.execute(index)
+    define(group, f"{HAS_LEAD}; {rule}")
+    assert group.value("SELECT updated FROM aic_apply_best('s')") == 1
+
+
+@pytest.mark.parametrize("seed", seeds(12))
+def test_a_crowd_gives_what_its_pairs_give(shared: Connection, seed: int) -> None:
+    rng = random.Random(seed)
+    keys = ["UNIQUE INDEX ON t (k) WHERE NOT live", "UNIQUE INDEX ON t (k, n) NULLS NOT DISTINCT"]
+    rules = [
+        rng.choice([HAS_LEAD, "t WHERE n > 0 AND n < 19 => UPDATE t SET n = NULL | DELETE t"]),
+        rng.choice(["", ONE_LEAD]),
+        rng.choice(
+            ["", "t WHERE id = 3 AND k = 1 => UPDATE t SET k = 2", "t WHERE id = 2 => DELETE t"]
+        ),
+        rng.choice(["", "t WHERE id = 5 AND NOT live AND k = 1 => UPDATE t SET k = 0"]),
+        "COST UPDATE t = 1 + id % 3",
+    ]
+    listing = "SELECT r -> 'actions' FROM aic_repairs('s', max_repairs => 99) r ORDER BY 1"
+
+    with shared.transaction(force_rollback=True):
+        shared.execute(f"""
+            CREATE TABLE t (id int PRIMARY KEY, k int, n int, live bool); CREATE {keys[seed % 2]};
+            INSERT INTO t SELECT i, 1 + i / 19, i, true FROM generate_series(1, 20) i""")
+        if seed % 2 == 0:
+            rules[0] = HAS_LEAD
+        define(shared, ";".join(filter(None, rules)))
+        found = shared.rows(listing)
+        shared.execute("SET LOCAL aic.enable_shortcuts = off")
+        assert found == shared.rows(listing) != []
+
+
 def test_a_lead_is_explained_by_its_own_violation(group: Connection) -> None:
     define(group, f"{HAS_LEAD}; COST UPDATE t = 1 + abs(id - 70)")
     lines = group.column("SELECT aic_explain(aic_repairs('s', max_repairs => 1))")
@@ -111,7 +156,7 @@ def test_a_check_can_overrule_the_majority(group: Connection) -> None:
 
 
 @pytest.mark.parametrize(
-    ("rules", "changed"), [(ONE_CITY, 3), (FIRST_STAYS, ROWS - 1), (HAS_LEAD, 1)]
+    ("rules", "changed"), [(ONE_CITY, 3), (FIRST_STAYS, ROWS - 1), (HAS_LEAD, 1), (NO_OVERLAP, 1)]
 )
 def test_a_commit_of_a_whole_group(group: Connection, rules: str, changed: int) -> None:
     group.execute("CREATE TABLE copy AS TABLE t; DELETE FROM t")

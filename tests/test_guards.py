@@ -77,7 +77,9 @@ def test_a_function_that_is_not_parallel_safe_stays_in_the_leader(db: Connection
 
 @pytest.mark.parametrize("mend", ["UPDATE t SET b = 1", "DELETE FROM t"])
 def test_a_value_that_is_gone_by_the_commit_raises_no_error(db: Connection, mend: str) -> None:
-    db.execute("CREATE TABLE p AS SELECT 1 AS id; CREATE TABLE t (id int PRIMARY KEY, a int, b int)")
+    db.execute(
+        "CREATE TABLE p AS SELECT 1 AS id; CREATE TABLE t (id int PRIMARY KEY, a int, b int)"
+    )
     db.enforce("s", "t, NOT p(id = t.a / t.b)", "reject")
     db.execute(f"INSERT INTO t VALUES (1, 1, 0); {mend}")
     db.fails("22012", "INSERT INTO t VALUES (2, 1, 0)")

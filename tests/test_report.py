@@ -235,7 +235,9 @@ def test_a_row_with_two_updates_counts_once(db: Connection) -> None:
         "players p WHERE p.fee > 0 => UPDATE p SET fee = 0;",
         "players p WHERE p.team_id = 777 => UPDATE p SET team_id = 1;",
     )
-    assert findings(db)["repair"]["updated"] == db.value("SELECT updated FROM aic_apply_best('league')")
+    assert findings(db)["repair"]["updated"] == db.value(
+        "SELECT updated FROM aic_apply_best('league')"
+    )
 
 
 @pytest.mark.parametrize("form", FORMATS)

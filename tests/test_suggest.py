@@ -521,4 +521,6 @@ def test_a_total_counts_quantities_that_are_all_one_so_far(db: Connection) -> No
         CREATE TABLE lines (id int PRIMARY KEY, bill_id int, price numeric, quantity int);
         INSERT INTO lines SELECT i, 1 + i % 100, pick(i, 1, 50), 1 FROM generate_series(1, 400) i;
         INSERT INTO bills SELECT bill_id, sum(price) FROM lines GROUP BY 1""")
-    assert "c.price * c.quantity" in db.value("SELECT rule FROM aic_suggest() WHERE kind = 'counter'")
+    assert "c.price * c.quantity" in db.value(
+        "SELECT rule FROM aic_suggest() WHERE kind = 'counter'"
+    )

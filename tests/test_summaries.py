@@ -19,7 +19,16 @@ AHEAD = [
     "n.id <> t.id",
     "n.v > t.k",
 ]
-COUNTS = ["count(*)", "count(n.v)", "count(*) FILTER (WHERE n.up)"]
+COUNTS = ["count(*)", "count(n.v)", "count(*) FILTER (WHERE n.up)", "count(*)::int"]
+SUMS = ["sum(n.v)", "coalesce(sum(n.v), 0)", "sum(n.v - 2)::int"]
+TOTALS = [
+    "{}",
+    "coalesce({}, 0)",
+    "{} + 1",
+    "4 - {}",
+    "{} * -2 / 3",
+    "coalesce({}, 0)::numeric - 1",
+]
 BOUNDS = ["> 1", ">= 1", ">= 2", "< 2", "= 0", "<> 0", "> t.v"]
 ORDERS = ["n.id", "n.id DESC", "n.v, n.id", "n.v DESC, n.id", "n.v NULLS FIRST, n.id DESC"]
 HEADS = ["DELETE t", "DELETE t", "DELETE t | UPDATE t SET k = NULL", "UPDATE t SET k = 3"]
@@ -36,10 +45,12 @@ def condition(random: Shapes) -> str:
     rows = f"FROM t n WHERE {random.choice(KEYS)}"
     ahead = f"{rows} AND {random.choice(AHEAD)}"
     extreme = f"{random.choice(['min', 'max'])}(n.{random.choice(['id', 'v'])})"
+    total = random.choice(TOTALS).format(f"(SELECT {random.choice(COUNTS + SUMS)} {ahead})")
     first = f"ORDER BY {random.choice(ORDERS)} LIMIT"
     return random.choice(
         [
             *[f"(SELECT {random.choice(COUNTS)} {ahead}) {random.choice(BOUNDS)}"] * 3,
+            f"{total} {random.choice(BOUNDS)}",
             f"{random.choice(['', 'NOT '])}EXISTS (SELECT {ahead})",
             f"t.v {random.choice(['<', '>', '=', '<>'])} (SELECT {extreme} {rows})",
             f"t.id < (SELECT coalesce({extreme}, 9) - 1 {ahead})",
@@ -106,6 +117,27 @@ def test_the_newest_of_a_large_group_stay(group: Connection, excess: str, kept: 
 
     group.execute("SELECT aic_apply_best('s')")
     assert group.column("SELECT id FROM t ORDER BY id") == [0, *range(ROWS - kept + 1, ROWS + 1)]
+
+
+@pytest.mark.parametrize(
+    "excess",
+    [
+        f"(SELECT count(*)::int {OWN}) > 8",
+        f"(SELECT count(*) {OWN}) + 1 > 9",
+        f"(SELECT coalesce(sum(k), 0) {OWN}) > 8",
+        f"8 - coalesce((SELECT sum(k) {OWN}), 0) < 0",
+    ],
+)
+def test_a_limit_in_other_words(group: Connection, excess: str) -> None:
+    define(group, f"t WHERE {excess} => DELETE t")
+    assert group.value("SELECT deleted FROM aic_apply_best('s')") == ROWS - 8
+
+
+def test_a_bulk_commit_keeps_the_newest(group: Connection) -> None:
+    group.execute("CREATE TABLE copy AS TABLE t; DELETE FROM t")
+    group.enforce("s", f"t WHERE (SELECT count(*) {OWN} AND n.id > t.id) >= 2 => DELETE t")
+    group.execute("INSERT INTO t TABLE copy")
+    assert group.ids("t") == [0, ROWS - 1, ROWS]
 
 
 def test_a_maximum_over_many_open_rows(group: Connection) -> None:

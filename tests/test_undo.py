@@ -276,7 +276,9 @@ def priced(db: Connection) -> Connection:
         ("ALTER TYPE place DROP ATTRIBUTE zip", '(1,12,"(Main)")'),
     ],
 )
-def test_a_value_comes_back_only_to_its_own_column(priced: Connection, change: str, row: str) -> None:
+def test_a_value_comes_back_only_to_its_own_column(
+    priced: Connection, change: str, row: str
+) -> None:
     priced.execute(f"{change}; SELECT aic_undo(1)")
     assert priced.value("SELECT replace(t::text, '(Main)', '\"(Main)\"') FROM t") == row
 

@@ -197,13 +197,18 @@ impl<'a> Change<'a> {
         if self.part.step.op == Op::Delete {
             return Ok(format!("DELETE FROM {} t USING {source}\n  WHERE {filter}", self.target.only()));
         }
-        let assignments = self.new_columns().enumerate().map(|(at, own)| format!("{} = v.new{at}", self.target.column(own)));
+        let assignments =
+            self.new_columns().enumerate().map(|(at, own)| format!("{} = v.new{at}", self.target.column(own)));
         Ok(format!("UPDATE {} t SET {} FROM {source}\n  WHERE {filter}", self.target.only(), list(assignments)))
     }
 
     fn insertion(&self, ground: &Ground) -> Result<String> {
         if self.part.step.columns.is_empty() {
-            return Ok(format!("INSERT INTO {} SELECT FROM generate_series(1, {})", self.target.name, self.part.items.len()));
+            return Ok(format!(
+                "INSERT INTO {} SELECT FROM generate_series(1, {})",
+                self.target.name,
+                self.part.items.len()
+            ));
         }
 
         let mut rows = Rows::new(self.new_columns().map(|column| column.ty));

@@ -204,7 +204,8 @@ impl<'a> Importer<'a> {
         let mut conditions = Vec::new();
         for (key, &value) in index.keys.iter().zip(&values) {
             let operator = if index.nulls_equal { "IS NOT DISTINCT FROM".into() } else { operator(key.operator) };
-            let collation = collate(key.collation).filter(|_| value.ty().collation != key.collation).unwrap_or_default();
+            let collation =
+                collate(key.collation).filter(|_| value.ty().collation != key.collation).unwrap_or_default();
             let cast = cast_for(key.operator, &value.ty());
             conditions.push(format!(
                 "{}{cast} {operator} {}{cast}{collation}",

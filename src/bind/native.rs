@@ -20,6 +20,9 @@ use crate::pg::{Oid, names, report};
 const CHILD: LiteralId = LiteralId::new(0);
 const PARENT: LiteralId = LiteralId::new(1);
 
+/// How many keys of an index with `NULLS NOT DISTINCT` are split into cases.
+const MOST_NULL_KEYS: usize = 3;
+
 /// Adds the constraints that bear on the written rules' tables.
 pub fn bind(binder: &mut Binder) -> Result<()> {
     let changed = foreign_keys(binder)?;
@@ -185,7 +188,14 @@ pub fn index_keys(binder: &Binder, literals: &[Literal], own: LiteralId, index: 
     Ok(keys)
 }
 
+/// Where NULLs are equal, each way for the first keys to be NULL gets a rule, whose plain equalities an index can serve.
 fn unique(binder: &mut Binder, literal: Literal, index: &Unique) -> Result<()> {
+    let cases = if index.nulls_equal { 1 << index.keys.len().min(MOST_NULL_KEYS) } else { 1 };
+    (0..cases).try_for_each(|nulls| unique_case(binder, literal.clone(), index, nulls))
+}
+
+/// The rule of an index for the rows whose first keys are NULL where `nulls` has a bit.
+fn unique_case(binder: &mut Binder, literal: Literal, index: &Unique, nulls: usize) -> Result<()> {
     let table = literal.table;
     let literals = vec![literal.clone(), Literal { name: "other".into(), ..literal }];
     let mut rule = Rule::new(&index.name, Origin::Unique { deferrable: index.deferrable }, literals);
@@ -200,15 +210,18 @@ fn unique(binder: &mut Binder, literal: Literal, index: &Unique) -> Result<()> {
         binder.require(&mut rule, None, predicate);
     }
 
-    for ((key, &left), right) in index.keys.iter().zip(&ours).zip(theirs) {
-        let mut clash = arena.compare(key.operator, left, right, key.collation);
-        if index.nulls_equal {
-            clash = arena.any([clash, arena.all([arena.null_test(left, true), arena.null_test(right, true)])]);
-        }
+    for (at, (key, (&left, right))) in index.keys.iter().zip(ours.iter().zip(theirs)).enumerate() {
+        let are_equal = arena.compare(key.operator, left, right, key.collation);
+        let are_null = || arena.all([arena.null_test(left, true), arena.null_test(right, true)]);
+        let clash = match index.nulls_equal {
+            true if at >= MOST_NULL_KEYS => arena.any([are_equal, are_null()]),
+            true if nulls >> at & 1 == 1 => are_null(),
+            _ => are_equal,
+        };
         binder.require(&mut rule, None, clash);
     }
 
-    if rule.literals[CHILD].relation == 0 && (index.expressions.is_some() || index.predicate.is_some()) {
+    if nulls == 0 && rule.literals[CHILD].relation == 0 && (index.expressions.is_some() || index.predicate.is_some()) {
         let computed = arena.all(ours.iter().map(|&key| arena.null_test(key, false)));
         let entry = arena.finish(predicates[0].map_or(computed, |predicate| arena.guarded(predicate, computed)));
         binder.tables[table].indexed.push(entry);

@@ -29,7 +29,7 @@ pub fn tally(binder: &Binder, query: &Undecided) -> Option<Tally> {
     }
 
     let optional = |tree: Option<Tree>| tree.map_or(Some(None), |tree| on_row(binder, query, watched, tree).map(Some));
-    let total = match total {
+    let mut total = match total {
         summary::Total::Exists => Total::Exists,
         summary::Total::Count(value) => Total::Count(optional(value)?),
         summary::Total::Sum(value, or_zero) => Total::Sum { value: on_row(binder, query, watched, value)?, or_zero },
@@ -42,22 +42,28 @@ pub fn tally(binder: &Binder, query: &Undecided) -> Option<Tally> {
     let uses = |expr: &&Expr| expr.literals().has(query.literal);
     let bound = rule.conditions.iter().find(|condition| uses(&&condition.expr))?;
     let is_plain = query.is_exists || own.columns[0].1.oid == query.select.columns().first()?.1.oid;
-    let fits = is_plain && rule.expressions().filter(uses).count() == 1 && is_monotone(bound, query.literal, &total);
+    let takes_zero = monotony(bound, query.literal, &total)?;
+    if let Total::Sum { or_zero, .. } = &mut total {
+        *or_zero |= takes_zero;
+    }
+
+    let fits = is_plain && rule.expressions().filter(uses).count() == 1;
     fits.then_some(Tally { watch, total, filter: optional(filter)?, bound: Some(bound.expr.clone()) })
 }
 
-/// Whether a condition on a total changes once at most as the total grows.
-fn is_monotone(condition: &Condition, query: LiteralId, total: &Total) -> bool {
+/// If a condition on a total changes once at most as the total grows: whether it takes NULL as 0.
+fn monotony(condition: &Condition, query: LiteralId, total: &Total) -> Option<bool> {
     if matches!(total, Total::Exists) {
-        return true;
+        return Some(false);
     }
-    let Some((operation, own)) = condition.oriented(query) else { return false };
+    let (operation, own) = condition.oriented(query)?;
     let [total_side, bound] = [own, 1 - own].map(|side| operation.sides[side].text(|_: Slot| "$".into()));
 
     let operator = names::operator(operation.operator);
     let is = |wanted: &[&str]| wanted.iter().any(|name| operator == format!("OPERATOR(pg_catalog.{name})"));
-    let is_against_none = matches!(total, Total::Count(_)) && bound == "(0)" && is(&["=", "<>"]);
-    total_side == "($)" && (is(&["<", "<=", ">", ">="]) || is_against_none)
+    let is_against_none = matches!(total, Total::Count(_)) && (&total_side[..], &bound[..]) == ("($)", "(0)");
+    let is_ordered = is(&["<", "<=", ">", ">="]) || (is_against_none && is(&["=", "<>"]));
+    operation.sides[own].monotony().filter(|_| is_ordered)
 }
 
 /// The order in which only the first rows of a query count, if it has one.

@@ -15,7 +15,7 @@ use crate::bind::{Depth, cache};
 use crate::budget::Budget;
 use crate::catalog::sets::Mode;
 use crate::error::{Error, Limit, Report, Result};
-use crate::ground::{Ground, Grounder, Locks, Reach};
+use crate::ground::{Aim, Ground, Grounder, Locks, Reach};
 use crate::ir::{Rule, Set};
 use crate::pg::expr::Expr;
 use crate::pg::lock::{self, Side};
@@ -140,7 +140,12 @@ fn examine_guarded<'s>(set: &'s Set, budget: &'s Budget, check: Check) -> Result
 /// Finds the repair for so many written values, or else for whole tables, with a rule that they violate.
 ///
 /// A pass counts only if it took no new lock, since then its snapshot is later than all of them.
-fn examine<'s>(set: &'s Set, budget: &'s Budget, check: Check, size: Option<usize>) -> Result<Option<(Plan, &'s Rule)>> {
+fn examine<'s>(
+    set: &'s Set,
+    budget: &'s Budget,
+    check: Check,
+    size: Option<usize>,
+) -> Result<Option<(Plan, &'s Rule)>> {
     let Check { mode, hint, entries } = check;
     let request = repair::parse_request(&set.stored.enforcement.semantics)?;
     let reach = if mode == Mode::Repair { repair::reach(&repair::candidates(set, request)?) } else { Reach::Heads };
@@ -153,6 +158,7 @@ fn examine<'s>(set: &'s Set, budget: &'s Budget, check: Check, size: Option<usiz
 
     loop {
         let mut grounder = Grounder::new(set, budget, reach);
+        grounder.aim_at(if set.stored.enforcement.on_tie == "first" { Aim::First } else { Aim::All });
         *grounder.locks() = held.collector().filter(|_| mode != Mode::Warn);
         let _snapshot = grounder.locks().as_ref().is_none_or(|locks| !locks.dry).then(Snapshot::latest);
         match size {

@@ -45,7 +45,7 @@ impl<'s> Violation<'s> {
     /// The one repair that the set's options allow.
     pub fn repair(&self, solved: &mut Solved<'_, 's>) -> Result<Repair> {
         let options = &self.set.stored.enforcement;
-        let Some(mut repair) = solved.search.cheapest(Some(1))?.repairs.pop() else {
+        let Some(mut repair) = solved.cheapest(Some(1))?.repairs.pop() else {
             return Err(self.unrepairable(solved)?);
         };
         self.require_few_actions(&repair)?;
@@ -186,8 +186,7 @@ pub fn conceal(report: &mut Report, set: &Set) {
     let is_violation = report.state == "23000" && names_a_rule;
     if !is_plain && !is_violation {
         report.message = format!("rule set \"{}\" could not be checked or repaired", set.name());
-        let hint =
-            "The cause may show rows that you cannot read. The rule set's owner sees it on doing the same.";
+        let hint = "The cause may show rows that you cannot read. The rule set's owner sees it on doing the same.";
         report.hint = Some(hint.into());
     }
     report.detail = None;

@@ -334,7 +334,9 @@ impl Condition {
                 && operation.collation == ty.collation
                 && runtime::is_comparison_of(operation.operator, ty)
         };
-        is_arithmetic || self.expr.not_null_column().is_some() || self.operation.as_ref().is_some_and(compares_as_itself)
+        is_arithmetic
+            || self.expr.not_null_column().is_some()
+            || self.operation.as_ref().is_some_and(compares_as_itself)
     }
 
     /// Its operation, if one side reads just `literal` and the other does not, with the index of the first.

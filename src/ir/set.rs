@@ -158,7 +158,8 @@ impl Set {
             let residuals = rule.literals.iter().filter_map(Literal::watch).flat_map(|watch| &watch.residual);
 
             let mut conditions = rule.all_conditions().chain(residuals);
-            conditions.any(|condition| condition.expr.slots().any(is_column) && !condition.reads_by_value(ty, is_column))
+            conditions
+                .any(|condition| condition.expr.slots().any(is_column) && !condition.reads_by_value(ty, is_column))
         })
     }
 

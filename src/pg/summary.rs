@@ -1,11 +1,18 @@
 //! What a query makes of its rows, where that is simple: a total of them, or something of the first few.
 
-use pgrx::pg_sys::{self, Node};
+use pgrx::pg_sys::{self, Node, NodeTag};
 
+use super::expr::Expr;
+use super::node::match_node;
 use super::pointer::{Ptr, follow};
 use super::select::Select;
 use super::tree::Tree;
-use super::{node, sys};
+use super::{Oid, names, node, sys};
+
+const EXACT_NUMBERS: [Oid; 4] = [pg_sys::INT2OID, pg_sys::INT4OID, pg_sys::INT8OID, pg_sys::NUMERICOID];
+
+const NUMBER_CASTS: [u32; 4] =
+    [pg_sys::F_INT4_INT8, pg_sys::F_INT8_INT4, pg_sys::F_NUMERIC_INT4, pg_sys::F_NUMERIC_INT8];
 
 /// The sole output of a query that adds up its rows.
 pub enum Total {
@@ -44,8 +51,9 @@ impl Select {
             return None;
         }
 
-        let coalesce = target.get::<pg_sys::CoalesceExpr>();
-        let call = coalesce.map_or(Some(target.node()), before_zero)?.cast::<pg_sys::Aggref>()?;
+        let output = uncast(target.node()).filter(|_| target.ty().is_integer()).unwrap_or(target.node());
+        let coalesce = output.cast::<pg_sys::CoalesceExpr>();
+        let call = coalesce.map_or(Some(output), before_zero)?.cast::<pg_sys::Aggref>()?;
         let argument = node::items::<pg_sys::TargetEntry>(follow!(call.args)).next();
         let value = argument.and_then(|argument| follow!(argument.expr)).map(|value| target.part(value));
 
@@ -106,14 +114,49 @@ impl Select {
     }
 }
 
+impl Expr {
+    /// If it only rises or only falls with its one input: whether it takes NULL there as 0.
+    pub fn monotony(&self) -> Option<bool> {
+        let has_input = |node: &Ptr<Node>| node::find::<pg_sys::Param>(*node).next().is_some();
+        let mut node = self.node();
+        loop {
+            node = match_node!(node {
+                Param(_input) => return Some(false),
+                CoalesceExpr(coalesce) => return before_zero(coalesce)?.cast::<pg_sys::Param>().map(|_| true),
+                FuncExpr(_cast) => uncast(node)?,
+                OpExpr(operation) => {
+                    let [left, right] = Vec::from_iter(node::nodes(follow!(operation.args))).try_into().ok()?;
+                    let is_exact = EXACT_NUMBERS.contains(&operation.opresulttype) && node.type_ == NodeTag::T_OpExpr;
+                    let name = names::operator(operation.opno);
+                    let sign = name.strip_prefix("OPERATOR(pg_catalog.").filter(|_| is_exact)?;
+                    match (sign, has_input(&left), has_input(&right)) {
+                        ("+)" | "-)" | "*)" | "/)", true, false) => left,
+                        ("+)" | "-)" | "*)", false, true) => right,
+                        _ => return None,
+                    }
+                },
+                _ => return None,
+            });
+        }
+    }
+}
+
+/// The value in a cast from one exact type to another, which changes no number.
+fn uncast(expression: Ptr<Node>) -> Option<Ptr<Node>> {
+    let cast = expression.cast::<pg_sys::FuncExpr>().filter(|cast| NUMBER_CASTS.contains(&cast.funcid.to_u32()))?;
+    node::nodes(follow!(cast.args)).next()
+}
+
 /// The value in `coalesce(value, 0)`.
 fn before_zero(coalesce: Ptr<pg_sys::CoalesceExpr>) -> Option<Ptr<Node>> {
     let [value, last] = Vec::from_iter(node::nodes(follow!(coalesce.args))).try_into().ok()?;
     (whole_number(last)? == 0).then_some(value)
 }
 
-/// The number that an expression is written as.
+/// The number that an expression is written as, under any cast to another exact type.
 fn whole_number(expression: Ptr<Node>) -> Option<usize> {
+    let expression = uncast(expression).unwrap_or(expression);
+
     // Without its query, the server cannot write a column.
     let is_closed = node::find::<pg_sys::Var>(expression).next().is_none();
     is_closed.then(|| sys::deparse_expression(expression, None, false, false))??.parse().ok()

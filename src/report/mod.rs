@@ -123,7 +123,9 @@ impl Report {
             // The audit is worth having whatever becomes of the search.
             match crate::pg::report::attempt(|| set.run(|| plan::cheapest(set, request, samples, &mut sizes))) {
                 Ok(plan) => (findings.verdict, findings.repair) = (plan.verdict(), Some(plan)),
-                Err(error) => (findings.verdict, findings.failure) = (Verdict::Unknown, Some(Failure::new(error, samples))),
+                Err(error) => {
+                    (findings.verdict, findings.failure) = (Verdict::Unknown, Some(Failure::new(error, samples)))
+                }
             }
         }
         self.rule_sets.push(findings);

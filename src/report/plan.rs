@@ -135,7 +135,8 @@ impl Plan {
 /// Plans the cheapest repair. The caller acts as the set's owner.
 pub fn cheapest(set: &Set, request: Request, samples: usize, sizes: &mut Sizes) -> Result<Plan> {
     repair::solve(set, request, Fallback::Never, |solved| {
-        let mut tally = Tally { set, samples, sizes, tables: BTreeMap::new(), counts: Counts::default(), updated: BTreeSet::new() };
+        let mut tally =
+            Tally { set, samples, sizes, tables: BTreeMap::new(), counts: Counts::default(), updated: BTreeSet::new() };
         let mut questions = Questions { samples, diagnosis: None, all: BTreeMap::new() };
         let (mut cost, mut optimal) = (0, true);
 

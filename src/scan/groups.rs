@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::shaped::SELECTIVE;
 use super::{Batched, Found, Scanner, explain};
-use crate::catalog::constraints;
+use crate::catalog::constraints::{self, UniqueKey};
 use crate::error::Result;
 use crate::ids::LiteralId;
 use crate::ir::shape::{FIRST, Key, Keyed, Nulls, SECOND, SelfJoin, Term};
@@ -343,11 +343,11 @@ pub(super) fn has_keys(writer: Writer, keyed: &Keyed) -> String {
 
 /// Whether a unique index may cover some keys.
 fn may_be_unique(table: &Table, keys: &[Key]) -> bool {
-    let is_key = |&column: &usize| keys.iter().any(|key| key.expr.column.is_some_and(|slot| slot.column == column));
-    let has_unique_expression = || constraints::uniques(table.oid).iter().any(|index| index.expressions.is_some());
-
-    table.unique_keys.iter().any(|unique| unique.iter().all(is_key))
-        || (keys.iter().any(|key| key.expr.column.is_none()) && has_unique_expression())
+    let is_covered = |own: &UniqueKey| {
+        let number = |key: &Key| key.expr.column.map_or(0, |slot| table.columns[slot.column].number);
+        keys.iter().any(|key| number(key) == own.column)
+    };
+    constraints::uniques(table.oid).iter().any(|index| index.keys.iter().all(is_covered))
 }
 
 /// The query for the rows that join a relation of numbered keys.

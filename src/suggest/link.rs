@@ -95,7 +95,8 @@ impl Link<'_> {
 
     /// `key = value` for each column, with `prefix` before the key.
     fn equations(&self, prefix: &str) -> Vec<String> {
-        let equation = |((_, key), value): ((_, &Column), String)| format!("{prefix}{} {} {value}", key.sql, key.equals);
+        let equation =
+            |((_, key), value): ((_, &Column), String)| format!("{prefix}{} {} {value}", key.sql, key.equals);
         self.columns().zip(self.values()).map(equation).collect()
     }
 
@@ -167,7 +168,13 @@ impl Link<'_> {
     pub fn head(&self, tables: &[Table]) -> String {
         if let Some((own, key)) = self.columns().next().filter(|(own, _)| self.is_array() && !own.is_generated) {
             let elements = format!("unnest(c.{}) WITH ORDINALITY e(element, place)", own.sql);
-            let kept = format!("{elements}, {} k WHERE k.{} {} e.element{}", self.parent.sql, key.sql, key.equals, own.cast_for(key));
+            let kept = format!(
+                "{elements}, {} k WHERE k.{} {} e.element{}",
+                self.parent.sql,
+                key.sql,
+                key.equals,
+                own.cast_for(key)
+            );
             return format!("UPDATE c SET {} = ARRAY(SELECT e.element FROM {kept} ORDER BY e.place)", own.sql);
         }
 
@@ -195,12 +202,13 @@ impl Link<'_> {
 
     /// Whether a parent can be made from its key alone.
     fn can_insert_parent(&self) -> bool {
-        !self.needs_operators() && self.parent.columns.iter().enumerate().all(|(place, column)| {
-            match self.pairs.iter().any(|pair| pair.1 == place) {
-                true => !column.is_generated,
-                false => !column.not_null || column.has_default,
-            }
-        })
+        !self.needs_operators()
+            && self.parent.columns.iter().enumerate().all(|(place, column)| {
+                match self.pairs.iter().any(|pair| pair.1 == place) {
+                    true => !column.is_generated,
+                    false => !column.not_null || column.has_default,
+                }
+            })
     }
 
     /// The names of its columns in the child, the type first.

@@ -216,7 +216,9 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
         () if merges && has_undeclared => {
             " Rows that refer to them without a foreign key move only if the other rules for that reference are in the set too."
         }
-        () if head.is_none() => " It has no action, since a merge would not move rows that refer without a foreign key.",
+        () if head.is_none() => {
+            " It has no action, since a merge would not move rows that refer without a foreign key."
+        }
         () => "",
     };
     let head = head.map(|head| format!("\n  => {head}")).unwrap_or_default();

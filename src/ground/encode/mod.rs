@@ -280,8 +280,14 @@ impl Encoder<'_, '_> {
         Ok(())
     }
 
-    /// Says that a cell changes once at most, and that an updated row is not deleted.
+    /// Says that a crowd has one update at most, a cell one change, and that an updated row is not deleted.
     fn add_exclusions(&mut self) -> Result<()> {
+        for crowd in &self.frontier.groups.crowds {
+            let terms = Vec::from_iter(crowd.updates(self.store).map(|update| (Lit::flips(self.atom_of[update]), 1)));
+            self.program.add_threshold([], &terms, 2, &[&[]]);
+            self.sources.push(Source::Exclusion);
+        }
+
         let Store { changes, rows, budget, .. } = self.store;
         for row in changes.updated_rows() {
             let updates = changes.updates_of(row);

@@ -56,6 +56,11 @@ impl Encoder<'_, '_> {
                 continue;
             };
             let Some(threshold) = &self.thresholds.conditions[&(first.rule, key.0, key.1.clone())] else { continue };
+            let is_absurd = |own| threshold.is_ruled_out_by(self.store.rows.updates(binding[own]));
+            if first.head.is_empty() && rule.live_positives().any(is_absurd) {
+                continue;
+            }
+
             let one_of =
                 threshold.one_of.iter().map(|terms| formula::sorted(terms.iter().map(|&term| self.term(term))));
             way.extend(self.undone(one_of.collect(), first.head));

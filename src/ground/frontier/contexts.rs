@@ -343,7 +343,7 @@ fn too_many_cases(store: &Store, parts: Parts, binding: &[RowId], choices: &[Vec
 
     let error = Error::TooLarge(format!("a subquery of rule \"{}\" has too many possible results", parts.rule.name));
     error.detail(format!("{group} reads {open} rows that a repair may or may not change.")).hint(
-        "Give the rules that change those rows one action each, or write the query as a STORED literal to read \
-         the rows as they stand. A count, a sum or EXISTS that is only compared with a bound has no such limit.",
+        "Repair those rows first, in a set of their own, or write the query as a STORED literal to read them as \
+         they stand. EXISTS has no such limit, nor has a count or an exact sum that is only compared by < or >.",
     )
 }

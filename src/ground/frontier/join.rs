@@ -211,17 +211,17 @@ impl<'s> Joiner<'s> {
             return Ok(extended);
         }
 
-        let mut inputs = Inputs::default();
-        for binding in bindings.chunks_exact(width) {
-            inputs.add(input_values(store, step, binding));
-        }
+        let (inputs, numbers) = distinct_inputs(store, step, bindings.chunks_exact(width))?;
+        let mut results = vec![SmallVec::<[RowId; 2]>::new(); inputs.len()];
         self.scanner.results(rule, step, &inputs, |number, outputs| {
-            add(
-                &bindings[number * width..][..width],
-                store.add_result(&rule.literals[step.literal], outputs, Some(&[])),
-            );
+            results[number].push(store.add_result(&rule.literals[step.literal], outputs, Some(&[])));
             Ok(())
         })?;
+
+        for (binding, number) in bindings.chunks_exact(width).zip(numbers) {
+            store.budget.tick()?;
+            results[number].iter().for_each(|&row| add(binding, row));
+        }
         Ok(extended)
     }
 
@@ -234,16 +234,7 @@ impl<'s> Joiner<'s> {
         bindings: &mut Vec<RowId>,
     ) -> Result<()> {
         let width = rule.literals.len();
-
-        // Bindings with the same inputs share one answer.
-        let mut inputs = Inputs::default();
-        let mut known = FxHashMap::<SmallVec<[Value; 1]>, usize>::default();
-        let mut numbers = Vec::with_capacity(bindings.len() / width);
-        for binding in bindings.chunks_exact(width) {
-            store.budget.tick()?;
-            let entry = known.entry(input_values(store, step, binding).collect());
-            numbers.push(*entry.or_insert_with_key(|values| inputs.add(values.iter().cloned())));
-        }
+        let (inputs, numbers) = distinct_inputs(store, step, bindings.chunks_exact(width))?;
 
         let matches = self.vanishing_matches(store, rule, step, &inputs)?;
         let absences: Vec<Option<RowId>> =
@@ -313,6 +304,22 @@ impl<'s> Joiner<'s> {
 /// What a step reads of a binding.
 fn input_values<'a>(store: &'a Store, step: &'a Step, binding: &'a [RowId]) -> impl Iterator<Item = Value> + 'a {
     step.inputs.iter().map(|&(slot, _)| store.rows.read(binding[slot.literal], slot).clone())
+}
+
+/// What a step reads of some bindings, each such row once, and the number of each binding's.
+fn distinct_inputs<'b>(
+    store: &Store,
+    step: &Step,
+    bindings: impl Iterator<Item = &'b [RowId]>,
+) -> Result<(Inputs, Vec<usize>)> {
+    let (mut inputs, mut numbers) = (Inputs::default(), Vec::new());
+    let mut known = FxHashMap::<SmallVec<[Value; 1]>, usize>::default();
+    for binding in bindings {
+        store.budget.tick()?;
+        let entry = known.entry(input_values(store, step, binding).collect());
+        numbers.push(*entry.or_insert_with_key(|values| inputs.add(values.iter().cloned())));
+    }
+    Ok((inputs, numbers))
 }
 
 /// A binding for each of `rows` that meets the conditions on it alone.

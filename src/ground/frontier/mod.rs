@@ -189,7 +189,9 @@ impl<'s> Frontier<'s> {
             return self.join_and_record(store, id, seed, &changed_rows(store, literal, news), Partners::All);
         }
         if !literal.is_negated() {
-            let rows: Vec<RowId> = news.appeared.iter().copied().filter(|&row| store.fits(row, literal)).collect();
+            let mut rows: Vec<RowId> = news.appeared.iter().copied().filter(|&row| store.fits(row, literal)).collect();
+            let crowded = self.take_crowds(store, id, seed, &mut rows)?;
+            self.join_and_record(store, id, seed, &crowded, Partners::Stored)?;
             return self.join_and_record(store, id, seed, &rows, Partners::All);
         }
 

@@ -24,10 +24,21 @@ pub type Term = (ChangeId, bool);
 /// The condition that the weights of the true terms add up to `at_least` or more.
 #[derive(Default)]
 pub struct Threshold {
+    /// Ascending.
     pub terms: Vec<(Term, u64)>,
     pub at_least: u64,
+    /// By how much all weights together pass that.
+    slack: u64,
     /// For a sum that is NULL without any value, the terms of which one must hold as well.
     pub one_of: Option<Vec<Term>>,
+}
+
+impl Threshold {
+    /// Whether it cannot be reached once these changes are made.
+    pub fn is_ruled_out_by(&self, made: &[ChangeId]) -> bool {
+        let find = |&change: &ChangeId| self.terms.binary_search_by_key(&(change, false), |term| term.0).ok();
+        made.iter().filter_map(find).any(|at| self.terms[at].1 > self.slack)
+    }
 }
 
 /// A total as a function of the changes, in units of its last decimal place.
@@ -182,7 +193,10 @@ impl Linear {
         // A step the other way counts when its change is not made.
         let against: i128 = self.steps.iter().map(|step| (-sign * step.1).max(0)).sum();
         let at_least = (sign * (edge - self.base) + against) as u64;
-        Threshold { terms: self.steps.iter().map(term).collect(), at_least, one_of: None }
+        let mut terms = Vec::from_iter(self.steps.iter().map(term));
+        terms.sort_unstable();
+        let slack = terms.iter().map(|term| term.1).sum::<u64>().saturating_sub(at_least);
+        Threshold { terms, at_least, slack, one_of: None }
     }
 }
 

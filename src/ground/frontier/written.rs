@@ -5,6 +5,8 @@
 
 use std::collections::BTreeSet;
 
+use rustc_hash::FxHashMap;
+
 use super::join::Partners;
 use super::{Frontier, Instances};
 use crate::error::Result;
@@ -14,6 +16,12 @@ use crate::ir::{Changed, Item, within_rule};
 use crate::pg::Value;
 use crate::pg::expr::Slot;
 use crate::plan::{self, Edge};
+
+/// Fewer pairs of written rows are always compared.
+const FEWEST_PAIRS: usize = 100_000;
+
+/// About how many pairs can be compared while a pass reads one row.
+const PAIRS_FOR_A_ROW: f64 = 8.0;
 
 impl<'s> Frontier<'s> {
     /// Does the work of [`crate::ground::Grounder::find_violations_around`].
@@ -79,11 +87,15 @@ impl<'s> Frontier<'s> {
         // Without validation, a key may have old violations that are to be left alone.
         if self.set.stored.enforcement.validate {
             self.sample_crowded_keys(store, id, seed, &mut ghosts)?;
+            if self.favours_whole_pass(store, id, seed, &ghosts)? {
+                return self.recheck(store, id, &[]);
+            }
         }
 
         // A ghost's place is not known.
         let reads_place = literal.relevant.iter().any(|&column| column >= table.live().len());
-        let is_loose = |&own: &LiteralId| rule.literals[own].watch().is_some() && !plan::is_correlated(self.set, rule, own);
+        let is_loose =
+            |&own: &LiteralId| rule.literals[own].watch().is_some() && !plan::is_correlated(self.set, rule, own);
         if is_loose(&seed) {
             // A write to any of these tables has the rule checked in full, and no two such checks may run at once.
             let stems = rule.ids().filter(is_loose).filter_map(|own| plan::route(self.set, rule, own).stem.as_ref());
@@ -108,6 +120,32 @@ impl<'s> Frontier<'s> {
         let keys: Vec<Vec<Value>> = ghosts.iter().map(key).collect();
         let rows = store.resolve(self.scanner(), literal.table, &keys)?.concat();
         self.join_and_record(store, id, seed, &rows, Partners::All)
+    }
+
+    /// Whether the written rows of one key make more pairs than it costs to read the table, for a rule that one pass serves.
+    fn favours_whole_pass(&mut self, store: &Store, id: RuleId, seed: LiteralId, ghosts: &[RowId]) -> Result<bool> {
+        let rule = &self.set.rules[id];
+        let has_pass = || plan::overlap(self.set, rule).is_some() || plan::excess(self.set, rule).is_some();
+        if ghosts.len().pow(2) < FEWEST_PAIRS
+            || !has_pass()
+            || rule.tables().any(|own| own != rule.literals[seed].table)
+        {
+            return Ok(false);
+        }
+
+        let route = plan::route(self.set, rule, seed);
+        let edges = route.stem.iter().chain(route.steps.iter().take(1).flat_map(|step| &step.edges));
+        let Some(edge) = edges.max_by_key(|edge| edge.values.len()) else { return Ok(false) };
+        let mut sizes = FxHashMap::<u64, usize>::default();
+        for &ghost in ghosts {
+            store.budget.tick()?;
+            if let Some(hash) = store.runtime.hash_all(&edge.values, |slot| store.rows.read(ghost, slot)) {
+                *sizes.entry(hash).or_default() += 1;
+            }
+        }
+
+        let pairs: usize = sizes.values().map(|size| size.pow(2)).sum();
+        Ok(pairs >= FEWEST_PAIRS && pairs as f64 > PAIRS_FOR_A_ROW * self.scanner().estimated_rows(rule)?)
     }
 
     /// Finds all violations of a rule, under the locks of some edges that have no values or else that of the whole set.

@@ -6,8 +6,10 @@
 //! - [`removal`]: the head takes a row out of its group, as in `a.id < b.id => DELETE b`.
 //! - [`star`]: the same with a filter on one side, as in `a.id < b.id AND NOT b.locked => DELETE b`.
 //! - [`system`]: the head copies a value, as in `a.city <> b.city => UPDATE b SET city = a.city`.
+//! - [`crowd`]: many updates would give their rows one unique key.
 
 mod around;
+mod crowd;
 mod limit;
 mod removal;
 mod sheet;
@@ -31,6 +33,7 @@ use crate::ir::shape::{self, FIRST};
 use crate::ir::{Set, within_rule};
 use crate::plan;
 use crate::scan::groups::Scope;
+use crowd::Crowd;
 use star::Star;
 use system::System;
 
@@ -40,6 +43,7 @@ pub struct Groups<'s> {
     pub aim: Aim,
     pub removals: Vec<Group>,
     pub systems: Vec<System<'s>>,
+    pub crowds: Vec<Crowd>,
     stars: Vec<Star>,
     /// The instances that stand for another number of violations than one.
     weights: FxHashMap<u32, u64>,
@@ -122,6 +126,7 @@ impl<'s> Frontier<'s> {
         let known = self.instances.len();
         self.loosen_removals(store)?;
         self.loosen_stars(store)?;
+        self.loosen_crowds(store)?;
 
         let Self { groups: Groups { systems, aim, .. }, instances, .. } = self;
         let mut has_grown = instances.len() > known;

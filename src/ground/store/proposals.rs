@@ -25,8 +25,9 @@ impl Store<'_> {
     /// Whether written rules cannot tell a row from these kept values.
     pub fn agrees(&self, row: RowId, values: &[Value]) -> bool {
         let table = self.rows.table(row);
-        let agrees =
-            |&column: &usize| self.are_alike(row, column, self.rows.value(row, column), &values[table.position[column]]);
+        let agrees = |&column: &usize| {
+            self.are_alike(row, column, self.rows.value(row, column), &values[table.position[column]])
+        };
         table.telling.iter().all(agrees)
     }
 

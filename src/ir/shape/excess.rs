@@ -5,7 +5,7 @@ use crate::ids::{LiteralId, Literals};
 use crate::ir::{Condition, Operation, Rule, Set, Total};
 use crate::pg::expr::Expr;
 use crate::pg::logic::Logic;
-use crate::pg::runtime;
+use crate::pg::{runtime, types};
 
 /// `(SELECT count(*) FROM t WHERE key = value AND …) > constant`. Only the keys with enough rows can violate it.
 pub struct Excess {
@@ -53,6 +53,7 @@ impl Excess {
         let (query, own) = rule.queries().next().filter(|_| rule.queries().count() == 1)?;
         let tally = own.tally.as_ref()?;
         let Total::Count(value) = &tally.total else { return None };
+        own.columns.first().filter(|column| column.1.oid == types::INT8)?;
         let bound = tally.bound.clone().filter(|bound| bound.literals() == Literals::of(query))?;
 
         let (watch, literal) = (tally.watch, &rule.literals[tally.watch]);
