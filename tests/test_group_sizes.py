@@ -131,6 +131,18 @@ def test_a_crowd_gives_what_its_pairs_give(shared: Connection, seed: int) -> Non
         assert found == shared.rows(listing) != []
 
 
+@pytest.mark.parametrize(
+    ("head", "city", "updated"),
+    [("b SET city = a.city", "typo 1", ROWS - 1), ("a SET city = b.city", "Oslo", 3)],
+)
+def test_the_first_or_the_last_row_decides(
+    group: Connection, head: str, city: str, updated: int
+) -> None:
+    define(group, f"{SAME_K} a.id < b.id AND a.city <> b.city => UPDATE {head}")
+    assert group.value("SELECT updated FROM aic_apply_best('s')") == updated
+    assert group.column("SELECT DISTINCT city FROM t") == [city]
+
+
 def test_a_lead_is_explained_by_its_own_violation(group: Connection) -> None:
     define(group, f"{HAS_LEAD}; COST UPDATE t = 1 + abs(id - 70)")
     lines = group.column("SELECT aic_explain(aic_repairs('s', max_repairs => 1))")
@@ -162,7 +174,7 @@ def test_a_commit_of_a_whole_group(group: Connection, rules: str, changed: int) 
     group.execute("CREATE TABLE copy AS TABLE t; DELETE FROM t")
     group.enforce("s", rules, on_tie="first")
     group.execute("INSERT INTO t TABLE copy")
-    assert group.value("SELECT count(*) FROM (TABLE t EXCEPT TABLE copy) changed") == changed
+    assert group.value("SELECT count(*) FROM (TABLE copy EXCEPT TABLE t) changed") == changed
 
 
 def test_the_limit_names_the_rule_and_its_largest_group(group: Connection) -> None:

@@ -31,6 +31,9 @@ DEPENDENCIES = [
     f"{SAME_K} a.c <> b.c => UPDATE a SET c = b.c | {COPY_C}",
     f"{SAME_K} a.id < b.id AND a.c <> b.c => UPDATE a SET c = b.c | {COPY_C}",
     f"{SAME_K} a.id < b.id AND a.c <> b.c => {COPY_C} | UPDATE a SET c = b.c",
+    f"{SAME_K} a.id < b.id AND a.c <> b.c => {COPY_C}",
+    f"{SAME_K} a.id > b.id AND a.c IS DISTINCT FROM b.c AND {BOTH_LIVE} => {COPY_C}",
+    f"{SAME_K} a.id < b.id AND a.c <> b.c => UPDATE a SET c = b.c",
     f"{SAME_K} a.c <> b.c AND {BOTH_LIVE} => {COPY_C}",
     f"{SAME_K} a.c <> b.c AND a.live => {COPY_C}",
     f"{SAME_K} a.c <> b.c AND a.live AND NOT b.live => {COPY_C}",
@@ -185,7 +188,15 @@ def test_groups_have_the_repairs_of_their_pairs(shared: Connection, rules: str) 
 
 
 @pytest.mark.parametrize(
-    "rules", [*DEPENDENCIES[:3], *DEPENDENCIES[15:18], *REMOVALS[:3], REMOVALS[15], LEADS[0]]
+    "rules",
+    [
+        *DEPENDENCIES[:3],
+        DEPENDENCIES[9],
+        *DEPENDENCIES[18:21],
+        *REMOVALS[:3],
+        REMOVALS[15],
+        LEADS[0],
+    ],
 )
 def test_a_commit_repairs_groups_as_it_does_their_pairs(shared: Connection, rules: str) -> None:
     for seed in seeds(6):

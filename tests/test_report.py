@@ -242,5 +242,5 @@ def test_a_row_with_two_updates_counts_once(db: Connection) -> None:
 
 @pytest.mark.parametrize("form", FORMATS)
 def test_without_samples_a_failure_quotes_no_value(db: Connection, form: str) -> None:
-    define(db, "players p WHERE p.id = 5 => UPDATE p SET shirt = p.name::int;")
+    define(db, "players p WHERE p.shirt = 5 => UPDATE p SET shirt = p.name::int;")
     assert "player 5" not in db.value("SELECT aic_report('league', %s, 0)", form)

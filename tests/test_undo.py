@@ -280,7 +280,7 @@ def test_a_value_comes_back_only_to_its_own_column(
     priced: Connection, change: str, row: str
 ) -> None:
     priced.execute(f"{change}; SELECT aic_undo(1)")
-    assert priced.value("SELECT replace(t::text, '(Main)', '\"(Main)\"') FROM t") == row
+    assert priced.value("SELECT t::text FROM t") == row
 
 
 @pytest.mark.parametrize(

@@ -269,7 +269,7 @@ fn reading(binder: &Binder, query: &Undecided, possible: &FxHashSet<Node>) -> Re
     };
 
     let problem = match watched.read.place {
-        None => "in a nested query or on the nullable side of a join",
+        None => "in a view, in a nested query or on the nullable side of a join",
         Some(_) if query.select.combines_groups() => "under GROUP BY, a window or a set operation",
         Some(_) if watched.read.only && !table(watched).heirs.is_empty() => "with ONLY",
         Some(_) if watched.read.columns.iter().any(|&number| number < 0) => "with a system column",

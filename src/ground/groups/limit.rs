@@ -20,7 +20,11 @@ pub fn name_largest_group(set: &Set, budget: &Budget, error: Error) -> Error {
             "Give the rule a narrower key, or leave out the rows that share a stand-in value. \
              aic_apply_best often needs far less memory than a call that lists or counts repairs.",
         ),
-        _ => error,
+        Some(_) => match budget.rule() {
+            Some(id) => error.detail(format!("The last rule to take more was \"{}\".", set.rules[id].name)),
+            None => error,
+        },
+        None => error,
     }
 }
 

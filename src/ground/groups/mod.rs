@@ -98,7 +98,10 @@ impl<'s> Frontier<'s> {
         let mut systems = shape::systems(set, |rule| plan::self_join(set, rule));
         systems.retain(|system| {
             let table = system[0].rule.literals[FIRST].table;
-            self.reach() <= Reach::Founded
+            // Leaders give the same repairs as the pairs, but other conflicts.
+            let fits_aim = matches!(self.groups.aim, Aim::First | Aim::Few) || !system[0].has_leader();
+            fits_aim
+                && self.reach() <= Reach::Founded
                 && [Op::Delete, Op::Insert].iter().all(|&op| !self.follows_unoffered(table, op))
         });
         systems.into_iter().map(|dependencies| System::new(set, dependencies)).collect()

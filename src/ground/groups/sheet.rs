@@ -122,7 +122,8 @@ impl<'s> Loaded<'s> {
             let mut keys = Vec::from_iter(keyed.keys.iter().filter_map(moving));
             let fixed = Vec::from_iter(keyed.keys.iter().filter(|key| moving(key).is_none()));
 
-            let roles = keyed.filters.iter().any(|own| !own.is_empty()).then_some(contents.len());
+            let has_roles = dependency.has_leader() || keyed.filters.iter().any(|own| !own.is_empty());
+            let roles = has_roles.then_some(contents.len());
             contents.extend(roles.map(|_| Content::Roles(number)));
             if keys.is_empty() || !fixed.is_empty() {
                 keys.push(contents.len());
@@ -178,6 +179,28 @@ impl<'s> Loaded<'s> {
             self.add(&store.runtime, Found { place, values: &mut store.rows.values(row).to_vec() })?;
         }
         self.read_linked(&store.runtime, scanner)
+    }
+
+    /// Where one row decides for its group, makes it the only source and the others targets.
+    pub fn choose_leaders(&mut self, runtime: &Runtime) {
+        let (dependency, numbered) = (&self.dependencies[0], &self.sheet.dependencies[0]);
+        let Some(roles) = numbered.roles.filter(|_| dependency.has_leader()) else { return };
+        let leads =
+            if dependency.shape.earlier == Some(dependency.roles()[0]) { Ordering::Less } else { Ordering::Greater };
+
+        let mut leaders = FxHashMap::<Vec<u32>, Row>::default();
+        let has_value = |&row: &Row| numbered.counts_null || self.sheet.columns[numbered.value][row as usize] != NULL;
+        for row in (0..self.places.len() as Row).filter(has_value) {
+            let leader = leaders.entry(self.key(0, row)).or_insert(row);
+            if Ranking(self, runtime).rows(row, *leader) == leads {
+                *leader = row;
+            }
+        }
+
+        let roles = &mut self.sheet.columns[roles];
+        let sources = Vec::from_iter(leaders.into_values().map(|row| (row as usize, roles[row as usize] & SOURCE)));
+        roles.iter_mut().for_each(|role| *role &= TARGET);
+        sources.into_iter().for_each(|(row, role)| roles[row] = role);
     }
 
     fn is_large(&self, scanner: &Scanner) -> Result<bool> {

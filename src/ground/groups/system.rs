@@ -115,6 +115,7 @@ impl<'s> System<'s> {
         Ok((!self.loaded.is_irregular).then(|| self.violations.iter().map(|pair| pair.violations).sum()))
     }
 
+    /// Counts the violations of the rows that were read, and readies those for a repair.
     fn count(&mut self, store: &mut Store) {
         let Loaded { sheet, dependencies, .. } = &self.loaded;
         for (numbered, dependency) in sheet.dependencies.iter().zip(dependencies) {
@@ -123,6 +124,7 @@ impl<'s> System<'s> {
                 self.violations.push(pair(store, dependency, rows, count));
             }
         }
+        self.loaded.choose_leaders(&store.runtime);
     }
 
     /// Proposes the updates that are due. False if there are none.

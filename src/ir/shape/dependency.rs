@@ -43,7 +43,7 @@ impl<'s> Dependency<'s> {
         let fits_head = match places {
             [None, None] => false,
             [Some(_), Some(_)] => shape.keyed.is_symmetric,
-            _ => shape.earlier.is_none(),
+            _ => true,
         };
 
         let is_hashable = columns.iter().all(|&column| table.columns[column].is_hashable())
@@ -55,6 +55,11 @@ impl<'s> Dependency<'s> {
     /// The literals whose filters make a row a source of values, and a target for them.
     pub fn roles(&self) -> [LiteralId; 2] {
         if self.places[SECOND].is_some() { [FIRST, SECOND] } else { [SECOND, FIRST] }
+    }
+
+    /// Whether values are only copied one way along the primary key, so that each group's first or last row decides.
+    pub fn has_leader(&self) -> bool {
+        self.shape.earlier.is_some() && self.places.contains(&None)
     }
 
     /// Whether NULL is a value like any other.
@@ -90,8 +95,17 @@ pub fn systems<'s>(set: &'s Set, shape: impl Fn(&'s Rule) -> Option<&'s SelfJoin
         systems.push(system);
     }
 
+    systems.retain(|system| system.iter().all(|own| !own.has_leader() || keeps_leaders(set, system)));
     systems.retain(|system| is_left_alone(set, system) && system.iter().all(|own| fits(set, own, system)));
     systems
+}
+
+/// Whether a system is one dependency, and no row can leave its group.
+fn keeps_leaders(set: &Set, system: &[Dependency]) -> bool {
+    let deletes = |rule: &Rule, action: &Action| {
+        action.op == Op::Delete && rule.literals[action.literal].table == system[0].place().0
+    };
+    system.len() == 1 && !set.rules.iter().any(|rule| rule.actions.iter().any(|action| deletes(rule, action)))
 }
 
 /// Whether no other rule adds rows to a system's table, or updates what it reads.
