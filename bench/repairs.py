@@ -34,6 +34,7 @@ BASES = {
     "counters": None,
     "quota": None,
     "newest": "quota",
+    "latest": "quota",
     "merge": None,
     "majority": None,
     "chained": None,
