@@ -82,6 +82,30 @@ def test_agrees_with_the_plain_way(shared: Connection, seed: int) -> None:
         compare(shared, "t", ("normalized", "justified", "founded"))
 
 
+@pytest.mark.parametrize("index", ["", "CREATE INDEX ON t (k); SET LOCAL enable_seqscan = off"])
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    "listed",
+    [
+        "id NOT IN (SELECT id FROM t n WHERE n.k = t.k ORDER BY {} LIMIT 2)",
+        "k NOT IN (SELECT k FROM t n WHERE n.k = t.k ORDER BY {} LIMIT 2)",
+        "v NOT IN (SELECT v FROM t n WHERE n.k = t.k ORDER BY {} LIMIT 1)",
+        "id NOT IN (SELECT id FROM t n WHERE n.k = t.k ORDER BY {} LIMIT 2 OFFSET 1)",
+        "id NOT IN (SELECT id FROM t n WHERE n.k = t.k AND n.v > 1 ORDER BY {} LIMIT 2)",
+        "id NOT IN (SELECT id FROM t n ORDER BY {} LIMIT 3)",
+    ],
+)
+def test_unlisted_rows_are_those_of_the_plain_way(
+    shared: Connection, listed: str, order: str, index: str
+) -> None:
+    with shared.transaction(force_rollback=True):
+        shared.execute(f"""
+            CREATE TABLE t (id int PRIMARY KEY, k int NOT NULL, v int NOT NULL); {index};
+            INSERT INTO t VALUES (1, 1, 2), (2, 1, 1), (3, 1, 2), (4, 1, 3), (5, 2, 1), (6, 3, 2)""")
+        define(shared, f"t WHERE {listed.format(order)} => DELETE t")
+        compare(shared, "t", ("justified",))
+
+
 ROWS = 3000
 OWN = "FROM t n WHERE n.k = t.k"
 
@@ -89,7 +113,7 @@ OWN = "FROM t n WHERE n.k = t.k"
 @pytest.fixture
 def group(db: Connection) -> Connection:
     db.execute(f"""
-        CREATE TABLE t (id int PRIMARY KEY, k int, day date NOT NULL);
+        CREATE TABLE t (id int PRIMARY KEY, k int NOT NULL, day date NOT NULL);
         INSERT INTO t SELECT i, 1, date '2020-01-01' + i / 2 FROM generate_series(1, {ROWS}) i;
         INSERT INTO t VALUES (0, 2, '2020-01-01');
         CREATE INDEX ON t (k, id);
@@ -156,7 +180,7 @@ def test_a_maximum_over_many_open_rows(group: Connection) -> None:
 
 
 def test_a_limit_with_two_ways_out(group: Connection) -> None:
-    group.execute("DELETE FROM t WHERE id > 20")
+    group.execute("DELETE FROM t WHERE id > 20; ALTER TABLE t ALTER k DROP NOT NULL")
     head = "DELETE t | UPDATE t SET k = NULL"
     define(group, f"t WHERE (SELECT count(*) {OWN}) > 5 => {head}; COST DELETE t = 2")
     assert group.rows("SELECT deleted, updated FROM aic_apply_best('s')") == [(0, 15)]

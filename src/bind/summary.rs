@@ -6,9 +6,10 @@ use crate::ids::{LiteralId, Literals};
 use crate::ir::{Condition, Form, Tally, Top, Total};
 use crate::pg::expr::{Expr, Slot};
 use crate::pg::names;
-use crate::pg::runtime::Method;
+use crate::pg::runtime::{self, Method};
+use crate::pg::select::Select;
 use crate::pg::summary::{self, SortKey};
-use crate::pg::tree::Tree;
+use crate::pg::tree::{Operands, Tree};
 
 /// An expression of a query as one on the row of its watch, if it reads no other table.
 fn on_row(binder: &Binder, query: &Undecided, watched: &Watched, tree: Tree) -> Option<Expr> {
@@ -75,6 +76,16 @@ pub fn top(binder: &Binder, query: &Undecided, watched: &Watched) -> Option<Top>
         Some((SortKey { value, descending: key.descending, nulls_first: key.nulls_first }, order))
     };
 
+    let listed = listed(binder, query, watched).filter(|_| first.lists_all);
     let keys = first.keys.into_iter().map(key).collect::<Option<_>>()?;
-    Some(Top { keys, count: first.count, tells_ties_apart: first.tells_ties_apart })
+    Some(Top { keys, count: first.count, tells_ties_apart: first.tells_ties_apart, listed })
+}
+
+/// The two columns of `value IN (SELECT column …)`, under their type's own equality.
+fn listed(binder: &Binder, query: &Undecided, watched: &Watched) -> Option<[Slot; 2]> {
+    let Operands { operator, sides: [value, output], .. } = query.select.any_test()?.operands()?;
+    let column = *query.select.targets().get(Select::tested_output(output)?)?;
+
+    let column = on_row(binder, query, watched, column).filter(|own| runtime::is_equality_of(operator, &own.ty))?;
+    Some([value.slot()?, column.column?])
 }

@@ -71,6 +71,8 @@ pub struct Top {
     pub count: usize,
     /// Whether it matters which of two tied rows comes first.
     pub tells_ties_apart: bool,
+    /// For `value IN (query)`, where the query gives a column of each of those rows: the value, and that column.
+    pub listed: Option<[Slot; 2]>,
 }
 
 /// A query that adds up the rows of its one table, and that the rule only compares with a bound.

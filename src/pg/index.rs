@@ -22,15 +22,28 @@ pub fn are_enabled() -> bool {
     sys::enable_indexscan() && sys::enable_indexonlyscan() && sys::enable_bitmapscan()
 }
 
-/// The first column of a B-tree, entry by entry in the index's order.
+/// The entries that are read at once, under one guard against errors.
+const STRETCH: usize = 256;
+
+/// The size of an entry is in these bits of its header.
+const SIZE_MASK: u16 = pg_sys::INDEX_SIZE_MASK as u16;
+
+// Without pgrx's guard, which costs more than these do.
+unsafe extern "C-unwind" {
+    fn index_getnext_tid(scan: *mut IndexScanDescData, direction: pg_sys::ScanDirection::Type) -> pg_sys::ItemPointer;
+    fn index_fetch_heap(scan: *mut IndexScanDescData, slot: *mut pg_sys::TupleTableSlot) -> bool;
+    fn visibilitymap_get_status(table: pg_sys::Relation, block: u32, buffer: *mut pg_sys::Buffer) -> u8;
+}
+
+/// The first column of a B-tree, a stretch of entries at a time, in the index's order.
 pub struct Walk {
     /// It lives in the heap's context, and holds its snapshot.
     scan: Ptr<'static, IndexScanDescData>,
     index: Relation,
     visibility: pg_sys::Buffer,
-    /// Whether the entry's row is visible, once that is known. A second fetch could mark a live entry dead.
-    /// Without an entry it is false.
-    is_visible: Option<bool>,
+    /// Copies of the entries of one stretch, aligned as on their page.
+    entries: Vec<u64>,
+    is_done: bool,
     heap: Heap,
 }
 
@@ -58,7 +71,7 @@ impl Walk {
             Ptr::new(scan)
         };
         let scan = heap.context.run(|| session::with_active_snapshot(begin))?;
-        Some(Self { scan, index, visibility: 0, is_visible: Some(false), heap })
+        Some(Self { scan, index, visibility: 0, entries: Vec::new(), is_done: false, heap })
     }
 
     /// The operator family, the type that it takes the keys as, and their collation.
@@ -86,38 +99,57 @@ impl Walk {
         (strategy == pg_sys::BTEqualStrategyNumber as i32 && function != Oid::INVALID).then_some(method)
     }
 
-    /// Moves to the next entry that is not NULL, and returns its key. Its row may not be visible.
-    #[inline]
-    pub fn next(&mut self) -> Option<Value> {
-        self.is_visible = Some(false);
-        loop {
-            // SAFETY: The scan is running.
-            let step = || unsafe { pg_sys::index_getnext_tid(self.scan.raw(), ForwardScanDirection).as_ref() };
-            self.heap.context.run(step)?;
-
-            let scan = self.scan;
-            let entry = follow!(scan.xs_itup).expect("a B-tree returns its entries");
-            let key = first_key(entry, RowType::new(follow!(scan.xs_itupdesc)));
-            if !key.is_null() {
-                self.is_visible = None;
-                return Some(key);
-            }
-            session::check_interrupts();
+    /// Adds the next keys that are not NULL, with `only_visible` those of visible rows. False after the last.
+    pub fn read(&mut self, only_visible: bool, keys: &mut Vec<Value>) -> bool {
+        if self.is_done {
+            return false;
         }
+        self.copy_entries(only_visible);
+
+        let scan = self.scan;
+        let ty = RowType::new(follow!(scan.xs_itupdesc));
+        let mut rest = &self.entries[..];
+        while !rest.is_empty() {
+            // SAFETY: Whole entries were copied there, one after the other.
+            let entry = unsafe { Ptr::new(rest.as_ptr().cast::<IndexTupleData>().cast_mut()) }.expect("it is a slice");
+            rest = &rest[usize::from(entry.t_info & SIZE_MASK).div_ceil(8)..];
+            keys.extend(Some(first_key(entry, ty)).filter(|key| !key.is_null()));
+        }
+        true
     }
 
-    /// Whether the entry's row is visible. Mostly the visibility map knows.
-    #[inline]
-    pub fn is_visible(&mut self) -> bool {
-        let block = Place::from_pointer(Oid::INVALID, &self.scan.xs_heaptid).block;
-        let (table, slot) = (self.heap.relation.data().raw(), self.heap.slot().raw());
+    /// Copies a stretch. A row is fetched once at most, since a second fetch could mark a live entry dead.
+    fn copy_entries(&mut self, only_visible: bool) {
+        let (scan, table, slot) = (self.scan.raw(), self.heap.relation.data().raw(), self.heap.slot().raw());
+        let Self { entries, visibility, is_done, heap, .. } = self;
+        entries.clear();
 
-        // SAFETY: The scan is on an entry, whose row is fetched once at most.
-        *self.is_visible.get_or_insert_with(|| unsafe {
-            let status = pg_sys::visibilitymap_get_status(table, block, &mut self.visibility);
-            u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
-                || self.heap.context.run(|| pg_sys::index_fetch_heap(self.scan.raw(), slot))
-        })
+        // SAFETY: The scan is running, and yields each entry whole and padded to its alignment. The closure
+        // owns nothing to drop when an error jumps over it, and does not panic.
+        let copy = || unsafe {
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                for _ in 0..STRETCH {
+                    let Some(place) = index_getnext_tid(scan, ForwardScanDirection).as_ref() else {
+                        *is_done = true;
+                        break;
+                    };
+
+                    // Mostly the visibility map knows.
+                    let block = Place::from_pointer(Oid::INVALID, place).block;
+                    let is_wanted = !only_visible
+                        || u32::from(visibilitymap_get_status(table, block, visibility))
+                            & pg_sys::VISIBILITYMAP_ALL_VISIBLE
+                            != 0
+                        || index_fetch_heap(scan, slot);
+                    if is_wanted {
+                        let entry = (*scan).xs_itup;
+                        let words = usize::from((*entry).t_info & SIZE_MASK).div_ceil(8);
+                        entries.extend((0..words).map(|word| entry.cast::<u64>().add(word).read_unaligned()));
+                    }
+                }
+            })
+        };
+        heap.context.run(copy);
     }
 }
 

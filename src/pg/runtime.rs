@@ -229,12 +229,11 @@ impl Runtime {
     }
 
     /// NULL comes first.
+    #[inline]
     pub fn compare(&self, method: Method, left: &Value, right: &Value) -> Ordering {
-        if left.is_null() || right.is_null() {
-            return right.is_null().cmp(&left.is_null());
-        }
         match method == Method::INTEGER {
             true => left.int().cmp(&right.int()),
+            false if left.is_null() || right.is_null() => right.is_null().cmp(&left.is_null()),
             false => (self.call(method, left, Some(right)) as i32).cmp(&0),
         }
     }

@@ -277,7 +277,7 @@ impl Select {
         targets.filter_map(|target| Some((string(follow!(target.resname)), self.0.part(follow!(target.expr)?))))
     }
 
-    pub(super) fn targets(self) -> Vec<Tree> {
+    pub fn targets(self) -> Vec<Tree> {
         self.outputs().map(|(_, value)| value).collect()
     }
 

@@ -30,6 +30,8 @@ pub struct First {
     pub count: usize,
     /// Whether it matters which of two tied rows comes first.
     pub tells_ties_apart: bool,
+    /// Whether it gives all of those rows as they are, and skips none.
+    pub lists_all: bool,
 }
 
 /// A value in the default order of its type.
@@ -88,7 +90,12 @@ impl Select {
         let argument = node::items::<pg_sys::TargetEntry>(follow!(call.args)).next()?;
         let value = tree.part(follow!(argument.expr)?);
         let keys = vec![SortKey { value, descending, nulls_first: false }];
-        (value.ty().collation == call.inputcollid).then_some(First { keys, count: 1, tells_ties_apart: false })
+        (value.ty().collation == call.inputcollid).then_some(First {
+            keys,
+            count: 1,
+            tells_ties_apart: false,
+            lists_all: false,
+        })
     }
 
     fn limited(self) -> Option<First> {
@@ -110,7 +117,12 @@ impl Select {
             is_default.then_some(SortKey { value, descending, nulls_first: clause.nulls_first })
         };
         let keys: Vec<SortKey<Tree>> = node::items(follow!(query.sortClause)).map(key).collect::<Option<_>>()?;
-        (is_plain && count > 0 && !keys.is_empty()).then_some(First { keys, count, tells_ties_apart: true })
+        (is_plain && count > 0 && !keys.is_empty()).then_some(First {
+            keys,
+            count,
+            tells_ties_apart: true,
+            lists_all: skipped == 0,
+        })
     }
 }
 

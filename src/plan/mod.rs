@@ -249,6 +249,18 @@ impl Step {
         Self { literal, checks, inputs, keys, through, edges, statements: Default::default() }
     }
 
+    /// If it only asks that some columns equal its inputs, by their types' own equality: those columns.
+    pub fn equated_columns(&self) -> Option<Vec<usize>> {
+        let column = |(check, &(input, ty)): (&Condition, &(Slot, Type))| {
+            let (operation, own) = check.oriented(self.literal)?;
+            let [own, known] = [own, 1 - own].map(|side| &operation.sides[side]);
+            let is_plain = known.column == Some(input) && own.ty == ty && operation.collation == ty.collation;
+            own.column.filter(|_| is_plain && runtime::is_equality_of(operation.operator, &ty)).map(|slot| slot.column)
+        };
+        let is_whole = self.checks.len() == self.inputs.len() && self.through.is_none();
+        self.checks.iter().zip(&self.inputs).map(column).collect::<Option<_>>().filter(|_| is_whole)
+    }
+
     /// Its query, which reads a batch of numbered inputs.
     pub fn statement(&self, set: &Set, rule: &Rule, want: Want) -> &Statement {
         self.statements[want as usize].get_or_init(|| Statement::new(sql::step(set, rule, self, want)))

@@ -74,6 +74,7 @@ impl Writer<'_> {
     pub(super) fn inlined(self, literal: LiteralId, query: &Query, column: usize) -> Option<String> {
         match self.excess.map(|excess| &excess.rest) {
             Some(Rest::All | Rest::Ahead(_)) => return Some(format!("{BATCH}.c0")),
+            Some(Rest::Unlisted(_)) => return Some("false".into()),
             // Reading the batch keeps the planner from running it for rows that are no suspects.
             Some(Rest::Other) if query.form == Form::Scalar => {
                 return Some(format!("(CASE WHEN {BATCH}.c0 IS NOT NULL THEN {} END)", self.expr(&query.select)));

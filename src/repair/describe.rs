@@ -140,6 +140,10 @@ pub fn first_violation<'s>(grounder: &Grounder<'s>) -> Option<(&'s Rule, String)
 
 /// Text as a sentence.
 pub fn sentence(text: &str) -> String {
+    if text.starts_with("aic.") {
+        return format!("{text}.");
+    }
+
     let mut characters = text.chars();
     characters.next().map(|first| format!("{}{}.", first.to_uppercase(), characters.as_str())).unwrap_or_default()
 }

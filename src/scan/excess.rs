@@ -4,6 +4,7 @@
 
 use super::{Batched, COUNT, Scanner, explain};
 use crate::error::Result;
+use crate::ids::LiteralId;
 use crate::ir::shape::{Excess, Rank, Rest};
 use crate::pg::expr::Expr;
 use crate::pg::query::{Batch, Query};
@@ -21,8 +22,7 @@ impl Scanner<'_> {
         let Some(shape) = plan::excess(self.set, plain.rule) else { return Ok(None) };
 
         // A key without rows has no group.
-        let none = Value::from_int(0);
-        if Runtime::default().holds(&shape.bound, |_| &none) {
+        if shape.bound.holds(&Runtime::default(), 0) {
             return Ok(None);
         }
 
@@ -46,11 +46,16 @@ impl Scanner<'_> {
         let _settings = self.settings(writer.rule);
         let relation = writer.relation(writer.rule.positives().next().unwrap_or(shape.watch));
         let mut condition = has_key(writer, shape, false);
-        if let Rest::Ahead(rank) = &shape.rest {
+        let by_place = match &shape.rest {
+            Rest::Ahead(rank) => Some((rank.literal, ranked_rows(writer, shape, rank))),
+            Rest::Unlisted(literal) => Some((*literal, unlisted_rows(writer, shape, *literal))),
+            Rest::All | Rest::Other => None,
+        };
+        if let Some((literal, rows)) = by_place {
             let key_types =
                 std::mem::replace(&mut types, vec![count, Type::plain(types::OID), Type::plain(types::TID)]);
             let keys = std::mem::replace(&mut batch, Batch::new(BATCH, &types));
-            let statement = Statement::new(ranked_rows(writer, shape, rank));
+            let statement = Statement::new(rows);
             let budget = self.budget;
 
             let job = Batched { statement: &statement, relation: &relation, types: &key_types, batch: keys };
@@ -59,7 +64,7 @@ impl Scanner<'_> {
                 budget.tick()
             })?;
 
-            let (row, equals) = (sql::alias(rank.literal), "OPERATOR(pg_catalog.=)");
+            let (row, equals) = (sql::alias(literal), "OPERATOR(pg_catalog.=)");
             condition = format!("{row}.tableoid {equals} {BATCH}.c1 AND {row}.ctid {equals} {BATCH}.c2");
         }
 
@@ -90,7 +95,7 @@ impl Scanner<'_> {
         let (source, total) = (writer.source(shape.watch), count(writer, shape, "true"));
         let statement = Statement::new(match shape.rest {
             Rest::All => format!("SELECT (SELECT {total} FROM {source} WHERE {}), c1 FROM {BATCH}", suspects.condition),
-            Rest::Ahead(_) | Rest::Other => format!("SELECT 0::pg_catalog.int8, c1 FROM {BATCH}"),
+            _ => format!("SELECT 0::pg_catalog.int8, c1 FROM {BATCH}"),
         });
         let relation = writer.relation(shape.watch);
         let job = Batched { statement: &statement, relation: &relation, types: &suspects.types, batch: suspects.batch };
@@ -102,10 +107,7 @@ impl Scanner<'_> {
 /// How many rows a key must have for a violation, unless that is very many.
 fn fewest_rows(shape: &Excess) -> Option<usize> {
     let runtime = Runtime::default();
-    let is_enough = |&rows: &usize| {
-        let count = Value::from_int(rows as i64);
-        runtime.holds(&shape.bound, |_| &count)
-    };
+    let is_enough = |&rows: &usize| shape.bound.holds(&runtime, rows);
 
     // A row is not ahead of itself.
     let is_uncounted = matches!(&shape.rest, Rest::Ahead(rank) if !rank.counts_ties);
@@ -128,7 +130,7 @@ fn full_keys(writer: Writer, shape: &Excess) -> String {
     let groups = if keys.is_empty() { "()".into() } else { keys.join(", ") };
 
     let (source, filters) = (writer.source(shape.watch), writer.all(&shape.filters));
-    let is_enough = shape.bound.sql(|_| total.clone());
+    let is_enough = shape.bound.sql(&total);
     format!("SELECT {total}{outputs} FROM {source} WHERE {filters} GROUP BY {groups} HAVING {is_enough}")
 }
 
@@ -161,6 +163,24 @@ fn ranked_rows(writer: Writer, shape: &Excess, rank: &Rank) -> String {
         "SELECT * FROM (SELECT {total} OVER ({window}) AS total, {row}.tableoid, {row}.ctid \
          FROM {BATCH} JOIN {source} ON {} WHERE {is_ranked}) ranked WHERE {}",
         has_key(writer, shape, true),
-        shape.bound.sql(|_| "ranked.total".into())
+        shape.bound.sql("ranked.total")
+    )
+}
+
+/// The query for the place of each row of the batch's keys that the rule's query does not list.
+///
+/// That query reads its key from the batch, so the server runs it once a key and not once a row.
+fn unlisted_rows(writer: Writer, shape: &Excess, literal: LiteralId) -> String {
+    let column = |slot| match shape.keys.iter().position(|key| key.outer.column == Some(slot)) {
+        Some(at) => format!("{BATCH}.c{}", at + 1),
+        None => writer.column(slot),
+    };
+    let is_listed: String = writer.rule.queries().map(|(_, query)| query.select.sql(column)).collect();
+
+    let (row, source) = (sql::alias(literal), writer.source(literal));
+    format!(
+        "SELECT {BATCH}.c0, unlisted.* FROM {BATCH}, LATERAL (SELECT {row}.tableoid, {row}.ctid FROM {source} \
+         WHERE {} AND NOT {is_listed} OFFSET 0) unlisted",
+        has_key(writer, shape, false)
     )
 }

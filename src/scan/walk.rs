@@ -62,35 +62,54 @@ struct Keys<'a> {
     order: Method,
     runtime: &'a Runtime,
     budget: &'a Budget,
-    current: Option<Value>,
-    /// Whether the current key equals the one before.
-    repeats: bool,
+    only_visible: bool,
+    /// The keys of the stretch at hand, which are in order, after the last of the one before.
+    keys: Vec<Value>,
+    /// For each, whether it equals the one before.
+    repeats: Vec<bool>,
+    /// The place of the next key among them.
+    next: usize,
     is_disordered: bool,
 }
 
 impl Keys<'_> {
-    /// Moves to the next entry. There is none after the last, or after one that is out of order.
+    /// The next key, with whether it equals the one before. There is none after the last, or once one is out of order.
     #[inline]
-    fn advance(&mut self) -> Result<()> {
-        self.budget.tick()?;
-        let next = self.walk.next();
-        let order =
-            self.current.as_ref().zip(next.as_ref()).map(|(last, next)| self.runtime.compare(self.order, last, next));
+    fn peek(&mut self) -> Result<Option<(&Value, bool)>> {
+        if self.next == self.keys.len() {
+            self.refill()?;
+        }
+        Ok(self.keys.get(self.next).map(|key| (key, self.repeats[self.next])))
+    }
 
-        self.repeats = order == Some(Ordering::Equal);
-        self.is_disordered |= order == Some(Ordering::Greater);
-        self.current = next.filter(|_| !self.is_disordered);
+    fn refill(&mut self) -> Result<()> {
+        self.keys.drain(..self.keys.len().saturating_sub(1));
+        self.next = self.keys.len();
+        while self.keys.len() == self.next && !self.is_disordered && self.walk.read(self.only_visible, &mut self.keys) {
+            self.budget.tick()?;
+        }
+
+        self.repeats.clear();
+        self.repeats.push(false);
+        for pair in self.keys.windows(2) {
+            let order = self.runtime.compare(self.order, &pair[0], &pair[1]);
+            self.repeats.push(order.is_eq());
+            self.is_disordered |= order.is_gt();
+        }
+        if self.is_disordered {
+            self.next = self.keys.len();
+        }
         Ok(())
     }
 
-    /// Moves on to `key`, and says whether a visible row has it.
+    /// Moves on to `key`, and says whether it is there.
     #[inline]
     fn seek(&mut self, key: &Value, order: Method) -> Result<bool> {
-        while let Some(own) = &self.current {
-            match self.runtime.compare(order, own, key) {
-                Ordering::Greater => break,
-                Ordering::Equal if self.walk.is_visible() => return Ok(true),
-                _ => self.advance()?,
+        let runtime = self.runtime;
+        while let Some((own, _)) = self.peek()? {
+            match runtime.compare(order, own, key) {
+                Ordering::Less => self.next += 1,
+                found => return Ok(found.is_eq()),
             }
         }
         Ok(false)
@@ -121,18 +140,17 @@ impl<'s> Scanner<'s> {
             return Ok(None);
         }
 
-        children.advance()?;
-        parents.advance()?;
-        while let Some(key) = &children.current {
-            if !children.repeats && !parents.seek(key, order)? {
+        parents.only_visible = true;
+        while let Some((key, repeats)) = children.peek()? {
+            if !repeats && !parents.seek(key, order)? {
                 suspects.add(key);
             }
-            children.advance()?;
+            children.next += 1;
         }
 
         // A key that seems to be missing may stand further on, out of order.
-        while suspects.batch.len() > 0 && parents.current.is_some() {
-            parents.advance()?;
+        while suspects.batch.len() > 0 && parents.peek()?.is_some() {
+            parents.next += 1;
         }
         Ok((self.trusts(&children) && self.trusts(&parents)).then_some(suspects))
     }
@@ -149,14 +167,13 @@ impl<'s> Scanner<'s> {
         let Some(mut suspects) = Suspects::new(writer, key, equality.collation) else { return Ok(None) };
         let Some(mut keys) = self.keys(writer, key, equality, &runtime)? else { return Ok(None) };
 
-        keys.advance()?;
         let mut entries = 0;
-        while let Some(key) = &keys.current {
-            entries = if keys.repeats { entries + 1 } else { 1 };
+        while let Some((key, repeats)) = keys.peek()? {
+            entries = if repeats { entries + 1 } else { 1 };
             if entries == at_least {
                 suspects.add(key);
             }
-            keys.advance()?;
+            keys.next += 1;
         }
         Ok(self.trusts(&keys).then_some(suspects))
     }
@@ -208,8 +225,10 @@ impl<'s> Scanner<'s> {
             order,
             runtime,
             budget,
-            current: None,
-            repeats: false,
+            only_visible: false,
+            keys: Vec::new(),
+            repeats: Vec::new(),
+            next: 0,
             is_disordered: false,
         }))
     }

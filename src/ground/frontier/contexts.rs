@@ -72,7 +72,7 @@ pub struct Context {
 pub struct Contexts {
     all: Vec<Context>,
     by_inputs: FxHashMap<(QueryId, Vec<Value>), usize>,
-    sources: Sources,
+    pub(super) sources: Sources,
     /// How many cases have been tried.
     cases: usize,
     /// While the large contexts are visited, what the program so far has decided.

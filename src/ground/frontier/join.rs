@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::Locks;
 use super::contexts::Contexts;
+use super::members::Search;
 use crate::budget::Budget;
 use crate::error::Result;
 use crate::ground::store::{Rows, Store, Unstored};
@@ -159,15 +160,23 @@ impl<'s> Joiner<'s> {
                 inputs.add(input_values(store, step, binding));
             }
 
+            // A followed query often reads the very rows that lead to it.
+            let search = rule.followed().next().and_then(|_| Search::of(rule, step));
+            let mut groups = vec![Vec::new(); if search.is_some() { inputs.len() } else { 0 }];
+
             // Through a query, a row comes once for each of its results.
             let mut seen = FxHashSet::default();
             self.scanner.lookup(rule, step, &inputs, Want::All, |number, found| {
                 let row = found.map(|Found { place, values }| store.rows.intern(literal.table, place, values));
                 if let Some(row) = row.filter(|&row| step.through.is_none() || seen.insert((number, row))) {
                     add(number, row);
+                    groups.get_mut(number).into_iter().for_each(|group| group.push(row));
                 }
                 Ok(())
             })?;
+            if let Some(search) = search {
+                self.contexts.sources.keep_at_hand(search, &inputs, groups);
+            }
         }
 
         let mut unstored = Vec::new();

@@ -12,7 +12,9 @@ use super::ranking::Ranking;
 use crate::error::Result;
 use crate::ground::store::{Kind, Store, Unstored};
 use crate::ids::{ChangeId, RowId};
+use crate::ir::Rule;
 use crate::pg::Value;
+use crate::plan::Step;
 use crate::scan::{Found, Inputs, Scanner};
 use crate::{plan, settings};
 
@@ -41,15 +43,45 @@ struct Group {
     members: Option<Rc<Members>>,
 }
 
+impl Group {
+    fn of(store: &Store, mut rows: Vec<RowId>) -> Self {
+        rows.sort_unstable_by_key(|&row| store.rows.place(row));
+        Self { rows, ..Self::default() }
+    }
+}
+
 /// The groups that have been read.
 #[derive(Default)]
-pub struct Sources(FxHashMap<(QueryId, Vec<Value>), Group>);
+pub struct Sources {
+    groups: FxHashMap<(QueryId, Vec<Value>), Group>,
+    /// What the latest join has read, for a query that is about to ask for the same rows.
+    at_hand: Option<(Search, FxHashMap<Vec<Value>, Vec<RowId>>)>,
+}
+
+/// A table, one of its relations, and the columns by whose values its rows are asked for.
+#[derive(PartialEq)]
+pub struct Search(usize, usize, Vec<usize>);
+
+impl Search {
+    /// That of a step, if it asks for no more.
+    pub fn of(rule: &Rule, step: &Step) -> Option<Self> {
+        let literal = &rule.literals[step.literal];
+        let columns = step.equated_columns().filter(|_| settings::shortcuts())?;
+        Some(Self(literal.table, literal.relation, columns))
+    }
+}
 
 fn key(store: &Store, parts: Parts, binding: &[RowId]) -> (QueryId, Vec<Value>) {
     ((parts.id, parts.literal), values(store, &parts.step.inputs, binding))
 }
 
 impl Sources {
+    /// Takes note of the stored rows that a join has found for each row of its inputs.
+    pub fn keep_at_hand(&mut self, search: Search, inputs: &Inputs, found: Vec<Vec<RowId>>) {
+        let groups = found.into_iter().enumerate().map(|(at, rows)| (inputs.row(at).to_vec(), rows));
+        self.at_hand = Some((search, groups.collect()));
+    }
+
     /// Reads the groups of some bindings, unless they are in memory.
     pub fn load<'b>(
         &mut self,
@@ -58,11 +90,17 @@ impl Sources {
         parts: Parts,
         bindings: impl Iterator<Item = &'b [RowId]>,
     ) -> Result<()> {
+        let search = Search::of(parts.rule, parts.step);
+        let mut at_hand = self.at_hand.take().filter(|own| Some(&own.0) == search.as_ref()).map(|own| own.1);
+
         let mut inputs = Inputs::default();
         for binding in bindings {
-            self.0.entry(key(store, parts, binding)).or_insert_with_key(|(_, values)| {
-                inputs.add(values.iter().cloned());
-                Group::default()
+            self.groups.entry(key(store, parts, binding)).or_insert_with_key(|(_, values)| {
+                let rows = at_hand.as_mut().and_then(|known| known.remove(values));
+                if rows.is_none() {
+                    inputs.add(values.iter().cloned());
+                }
+                Group::of(store, rows.unwrap_or_default())
             });
         }
 
@@ -73,16 +111,15 @@ impl Sources {
             Ok(())
         })?;
 
-        for (at, mut rows) in groups.into_iter().enumerate() {
-            rows.sort_unstable_by_key(|&row| store.rows.place(row));
-            self.0.insert(((parts.id, parts.literal), inputs.row(at).to_vec()), Group { rows, ..Group::default() });
+        for (at, rows) in groups.into_iter().enumerate() {
+            self.groups.insert(((parts.id, parts.literal), inputs.row(at).to_vec()), Group::of(store, rows));
         }
         Ok(())
     }
 
     /// The loaded group of a binding, without what earlier rounds have left in it.
     fn current(&mut self, store: &Store, parts: Parts, binding: &[RowId]) -> &mut Group {
-        let group = self.0.entry(key(store, parts, binding)).or_default();
+        let group = self.groups.entry(key(store, parts, binding)).or_default();
         if group.round.replace(store.round()) != Some(store.round()) {
             (group.unchanged, group.members) = (None, None);
         }
@@ -99,7 +136,7 @@ impl Sources {
     /// The stored rows that a binding's query reads.
     pub fn stored(&self, store: &Store, parts: Parts, binding: &[RowId]) -> Result<Vec<RowId>> {
         let mut rows = Vec::new();
-        for &row in self.0.get(&key(store, parts, binding)).into_iter().flat_map(|group| &group.rows) {
+        for &row in self.groups.get(&key(store, parts, binding)).into_iter().flat_map(|group| &group.rows) {
             store.budget.tick()?;
             rows.extend(parts.reads(store, binding, row).then_some(row));
         }

@@ -2,10 +2,11 @@
 
 use super::spelling;
 use crate::ids::{LiteralId, Literals};
-use crate::ir::{Condition, Operation, Rule, Set, Total};
-use crate::pg::expr::Expr;
+use crate::ir::{Condition, Followed, Operation, Query, Rule, Set, Total};
+use crate::pg::expr::{Expr, Slot};
 use crate::pg::logic::Logic;
-use crate::pg::{runtime, types};
+use crate::pg::runtime::{self, Runtime};
+use crate::pg::{Value, types};
 
 /// `(SELECT count(*) FROM t WHERE key = value AND …) > constant`. Only the keys with enough rows can violate it.
 pub struct Excess {
@@ -16,9 +17,15 @@ pub struct Excess {
     pub filters: Vec<Condition>,
     /// The `FILTER` of the count, and the value that must not be NULL.
     pub counted: (Option<Expr>, Option<Expr>),
-    /// The condition on the count, which reads nothing else.
-    pub bound: Expr,
+    pub bound: Bound,
     pub rest: Rest,
+}
+
+/// Which counts are too many.
+pub enum Bound {
+    /// A condition that reads nothing else.
+    Where(Expr),
+    MoreThan(usize),
 }
 
 /// `own = outer`, in either order.
@@ -34,6 +41,8 @@ pub struct Correlation {
 pub enum Rest {
     All,
     Ahead(Rank),
+    /// All, but the rule asks for the rows of this literal that are `NOT IN` the first few.
+    Unlisted(LiteralId),
     /// Some of them.
     Other,
 }
@@ -51,7 +60,7 @@ impl Excess {
     /// The shape of a rule, if it has this one.
     pub fn of(set: &Set, rule: &Rule) -> Option<Self> {
         let (query, own) = rule.queries().next().filter(|_| rule.queries().count() == 1)?;
-        let tally = own.tally.as_ref()?;
+        let Some(tally) = &own.tally else { return Self::of_list(set, rule, query, own) };
         let Total::Count(value) = &tally.total else { return None };
         own.columns.first().filter(|column| column.1.oid == types::INT8)?;
         let bound = tally.bound.clone().filter(|bound| bound.literals() == Literals::of(query))?;
@@ -80,7 +89,51 @@ impl Excess {
             _ => Rest::Other,
         };
         let counted = (tally.filter.clone(), value.clone());
-        Some(Self { watch, keys, filters, counted, bound, rest })
+        Some(Self { watch, keys, filters, counted, bound: Bound::Where(bound), rest })
+    }
+
+    /// `t WHERE t.id NOT IN (SELECT id FROM t WHERE key = t.key ORDER BY … LIMIT n)`. A key with no more rows lists all.
+    fn of_list(set: &Set, rule: &Rule, query: LiteralId, own: &Query) -> Option<Self> {
+        let Followed { watch, top: Some(top), .. } = own.followed()? else { return None };
+        let (watch, [value, listed]) = (*watch, top.listed?);
+        let [counted, row] = [watch, value.literal].map(|id| &rule.literals[id]);
+        let table = set.tables.get(row.table).filter(|table| table.has_places() && own.views.is_empty())?;
+
+        let is_own = |theirs: Slot, ours: Slot| {
+            ours.literal == value.literal && ours.column == theirs.column && table.columns[ours.column].not_null
+        };
+        let is_mirrored = |key: &Correlation| key.own.column.zip(key.outer.column).is_some_and(|(a, b)| is_own(a, b));
+        let key = |condition| Correlation::of(condition, watch).filter(is_mirrored);
+        let keys: Vec<Correlation> = counted.conditions.iter().map(key).collect::<Option<_>>()?;
+
+        let is_one_table = (counted.table, counted.relation) == (row.table, row.relation);
+        let is_plain = counted.watch()?.residual.is_empty() && own.inputs.len() == keys.len() + 1;
+        let is_unlisted = |condition: &Condition| {
+            condition.literals == Literals::of(query) && condition.expr.text(|_| "$".into()) == "((NOT $))"
+        };
+        let fits = is_one_table && is_plain && is_own(listed, value) && rule.conditions.iter().any(is_unlisted);
+
+        let (bound, rest) = (Bound::MoreThan(top.count), Rest::Unlisted(value.literal));
+        fits.then_some(Self { watch, keys, filters: Vec::new(), counted: (None, None), bound, rest })
+    }
+}
+
+impl Bound {
+    /// Whether a count is too many.
+    pub fn holds(&self, runtime: &Runtime, count: usize) -> bool {
+        let value = Value::from_int(count as i64);
+        match self {
+            Self::Where(condition) => runtime.holds(condition, |_| &value),
+            Self::MoreThan(most) => count > *most,
+        }
+    }
+
+    /// The same in SQL.
+    pub fn sql(&self, count: &str) -> String {
+        match self {
+            Self::Where(condition) => condition.sql(|_| count.into()),
+            Self::MoreThan(most) => format!("{count} OPERATOR(pg_catalog.>) {most}"),
+        }
     }
 }
 
