@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+
 from servers import Connection, Database
 
 DUPLICATES = {

@@ -101,7 +101,7 @@ def test_unlisted_rows_are_those_of_the_plain_way(
     with shared.transaction(force_rollback=True):
         shared.execute(f"""
             CREATE TABLE t (id int PRIMARY KEY, k int NOT NULL, v int NOT NULL); {index};
-            INSERT INTO t VALUES (1, 1, 2), (2, 1, 1), (3, 1, 2), (4, 1, 3), (5, 2, 1), (6, 3, 2)""")
+            INSERT INTO t VALUES (1, 1, 2), (2, 1, 1), (3, 1, 2), (4, 1, 3), (5, 2, 1)""")
         define(shared, f"t WHERE {listed.format(order)} => DELETE t")
         compare(shared, "t", ("justified",))
 

@@ -55,8 +55,10 @@ impl Group {
 pub struct Sources {
     groups: FxHashMap<(QueryId, Vec<Value>), Group>,
     /// What the latest join has read, for a query that is about to ask for the same rows.
-    at_hand: Option<(Search, FxHashMap<Vec<Value>, Vec<RowId>>)>,
+    at_hand: Option<(Search, RowsByKey)>,
 }
+
+type RowsByKey = FxHashMap<Vec<Value>, Vec<RowId>>;
 
 /// A table, one of its relations, and the columns by whose values its rows are asked for.
 #[derive(PartialEq)]
