@@ -5,6 +5,7 @@ import random
 from typing import Any
 
 import pytest
+from psycopg.errors import IntegrityConstraintViolation
 
 from servers import Connection, seeds
 
@@ -220,6 +221,10 @@ def test_a_commit_repairs_groups_as_it_does_their_pairs(shared: Connection, rule
                 )
                 shared.execute(f"SET LOCAL aic.enable_shortcuts = {shortcuts}")
                 insert(shared, new)
-                shared.execute("SET CONSTRAINTS ALL IMMEDIATE")
-                results.append(shared.rows("SELECT * FROM t ORDER BY id"))
+                try:
+                    shared.execute("SET CONSTRAINTS ALL IMMEDIATE")
+                    results.append(shared.rows("SELECT * FROM t ORDER BY id"))
+                except IntegrityConstraintViolation:
+                    assert not validate, "only an old violation can leave no repair"
+                    results.append(None)
         assert results[0] == results[1], (seed, old, new)

@@ -164,6 +164,11 @@ def test_a_bulk_commit_keeps_the_newest(group: Connection) -> None:
     assert group.ids("t") == [0, ROWS - 1, ROWS]
 
 
+def test_a_bulk_commit_under_a_limit_on_the_whole_table(group: Connection) -> None:
+    group.enforce("s", f"(SELECT count(*) FROM t) c, t WHERE c.count > {ROWS + 1}", "reject")
+    group.fails("23000", "INSERT INTO t SELECT -id, k, day FROM t WHERE id > 0")
+
+
 def test_a_maximum_over_many_open_rows(group: Connection) -> None:
     group.execute(f"""
         CREATE TABLE p (k int PRIMARY KEY, last int); INSERT INTO p VALUES (1, {ROWS});

@@ -301,3 +301,12 @@ def test_a_rename_does_not_miss_entries_that_its_snapshot_hides(
     priced.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT")
     database.connect().execute("INSERT INTO t VALUES (2, 3); SELECT aic_apply_best('s')")
     priced.fails("40001", "ALTER TABLE t RENAME price TO cents")
+
+
+def test_an_heir_gets_back_a_column_that_only_its_parent_dropped(db: Connection) -> None:
+    db.execute("""
+        CREATE TABLE t (id int, note text); CREATE TABLE heir () INHERITS (t);
+        INSERT INTO heir VALUES (1, 'kept')""")
+    define(db, "t WHERE id > 0 => DELETE t")
+    db.execute("SELECT aic_apply_best('s'); ALTER TABLE ONLY t DROP note; SELECT aic_undo(1)")
+    assert db.rows("TABLE heir") == [(1, "kept")]

@@ -10,13 +10,19 @@ use crate::pg::{Oid, Value, session, types};
 const LOGGED_NAME: &str =
     "format('%I.%I', nspname, relname) FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace";
 
+/// That the table `c` is not an heir which has kept the column `$2` as its own.
+const HAS_LOST_IT: &str =
+    "(c.oid = $1 OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = $2 AND attislocal))";
+
 /// Follows a command that has just run.
 pub fn follow(command: &Command) -> Result<()> {
+    let mark = |name: &String, mark: &str, tables: &str| {
+        rename_column(&[oid(&command.altered), text(name), text(&format!("{name}{mark}"))], tables)
+    };
+
     // A later column of that name is another, and the old values of a recomputed one are out of date.
-    let dropped = command.dropped_columns.iter().map(|name| (name, log::DROPPED));
-    for (name, mark) in dropped.chain(command.recomputed.iter().map(|name| (name, log::RECOMPUTED))) {
-        rename_column(&[oid(&command.altered), text(name), text(&format!("{name}{mark}"))])?;
-    }
+    command.dropped_columns.iter().try_for_each(|name| mark(name, log::DROPPED, HAS_LOST_IT))?;
+    command.recomputed.iter().try_for_each(|name| mark(name, log::RECOMPUTED, "true"))?;
     command.rename.as_ref().map_or(Ok(()), follow_rename)
 }
 
@@ -36,13 +42,13 @@ fn follow_rename(rename: &Rename) -> Result<()> {
             r#""table" = format('%I.%I', $2, $3)"#,
             &[oid(table), text(&old.schema), text(&old.name)],
         ),
-        Rename::Column { table, old, new } => rename_column(&[oid(table), text(old), text(new)]),
+        Rename::Column { table, old, new } => rename_column(&[oid(table), text(old), text(new)], "true"),
         Rename::Other => Ok(()),
     }
 }
 
-/// A column is renamed in a table's heirs too, and an attribute in the tables of its type.
-fn rename_column(arguments: &[(Oid, Value)]) -> Result<()> {
+/// A column is renamed in a table's heirs too, and an attribute in the tables of its type. `tables` narrows those down.
+fn rename_column(arguments: &[(Oid, Value)], tables: &str) -> Result<()> {
     let condition = format!(
         r#"coalesce(old_row, new_row) ? $2 AND "table" IN (
             WITH RECURSIVE tables AS (
@@ -51,7 +57,7 @@ fn rename_column(arguments: &[(Oid, Value)]) -> Result<()> {
                 WHERE (classid, refclassid, objsubid) = ('pg_class'::regclass, 'pg_type'::regclass, 0)
                   AND refobjid = (SELECT reltype FROM pg_class WHERE oid = $1)
                 UNION SELECT inhrelid FROM pg_inherits JOIN tables ON inhparent = tables.oid)
-            SELECT {LOGGED_NAME} WHERE c.oid IN (TABLE tables))"#
+            SELECT {LOGGED_NAME} WHERE c.oid IN (TABLE tables) AND {tables})"#
     );
 
     let rows = "old_row = old_row - $2 || jsonb_build_object($3, old_row -> $2),

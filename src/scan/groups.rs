@@ -177,9 +177,10 @@ impl Scanner<'_> {
         })
     }
 
-    /// How many rows the planner takes a self-join's table to have.
+    /// How many rows the planner takes a rule's first table to have.
     pub fn estimated_rows(&self, rule: &Rule) -> Result<f64> {
-        let relation = Writer::new(self.set, rule).relation(FIRST);
+        let first = rule.ids().find(|&own| rule.literals[own].query().is_none()).unwrap_or(FIRST);
+        let relation = Writer::new(self.set, rule).relation(first);
         Ok(explain::plan(&format!("SELECT FROM {relation} OFFSET 0"), &[])?.rows)
     }
 
