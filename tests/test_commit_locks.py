@@ -1,8 +1,10 @@
 """Commits lock join values: equal ones must meet, however they are spelled, and no others."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-from servers import Connection, Database
+from servers import Connection, Database, wait_for
 
 IMPATIENT = "SET LOCAL lock_timeout = 30; "
 CHECK = "; SET CONSTRAINTS ALL IMMEDIATE"
@@ -121,3 +123,16 @@ def test_two_checks_in_full_take_turns(db: Connection, database: Database) -> No
     db.enforce("s", "orders o, NOT buyers(k = o.k)", "reject")
     db.execute("BEGIN; DELETE FROM members" + CHECK)
     database.connect().fails("55P03", IMPATIENT + "DELETE FROM guests" + CHECK)
+
+
+def test_applying_lets_a_writer_take_its_tables_in_any_order(
+    enforced_shop: Connection, database: Database
+) -> None:
+    writer = database.connect()
+    with ThreadPoolExecutor(1) as pool:
+        with writer.transaction():
+            writer.execute("LOCK lines IN ROW EXCLUSIVE MODE")
+            call = pool.submit(enforced_shop.execute, "SELECT aic_apply_best('shop')")
+            wait_for(writer, "SELECT pg_blocking_pids(%s) <> '{}'", enforced_shop.info.backend_pid)
+            writer.execute("LOCK customers, orders IN ROW EXCLUSIVE MODE NOWAIT")
+        call.result()

@@ -45,7 +45,7 @@ pub fn require_ownership(set: &Set, is_asked: impl Fn(Oid) -> bool) -> Result<()
 
 /// Makes the writers of a set's tables wait.
 pub fn lock_writers(set: &Set) {
-    set.named_tables().flat_map(|table| table.all_relations()).for_each(lock::table_writers);
+    lock::writers_of_all(&Vec::from_iter(set.named_tables().flat_map(|table| table.all_relations())));
 }
 
 /// Like [`lock_writers`], if the set can be enforced on them.

@@ -32,6 +32,24 @@ pub fn table_writers(table: Oid) {
     sys::LockRelationOid(table, pg_sys::ShareRowExclusiveLock as i32);
 }
 
+/// Like [`table_writers`] for several tables. As long as it can, it waits only while it holds none of them, so that
+/// it makes no deadlock with a writer that takes them in another order.
+pub fn writers_of_all(tables: &[Oid]) {
+    const MOST_TRIES: usize = 50;
+    let mode = pg_sys::ShareRowExclusiveLock as i32;
+    let Some(mut busy) = tables.first().copied() else { return };
+
+    for _ in 0..MOST_TRIES {
+        table_writers(busy);
+        let taken = tables.iter().take_while(|&&table| sys::ConditionalLockRelationOid(table, mode)).count();
+        let Some(&next) = tables.get(taken) else { return };
+
+        tables[..taken].iter().chain([&busy]).for_each(|&table| sys::UnlockRelationOid(table, mode));
+        busy = next;
+    }
+    tables.iter().copied().for_each(table_writers);
+}
+
 /// Whether another transaction has given a table new storage that the active snapshot predates.
 pub fn is_rewritten_since_snapshot(table: Oid) -> bool {
     // SAFETY: The result is null or a row of `pg_class`, which is read before it is released.

@@ -295,6 +295,7 @@ functions! {
     fn LockAcquire(tag: Out<LOCKTAG>, mode: i32, for_session: bool, dont_wait: bool) -> u32;
     fn LockDatabaseObject(catalog: Oid, object: Oid, part: u16, mode: i32);
     fn LockRelationOid(table: Oid, mode: i32);
+    fn ConditionalLockRelationOid(table: Oid, mode: i32) -> bool;
     fn LockRelease(tag: Out<LOCKTAG>, mode: i32, for_session: bool) -> bool;
     fn UnlockRelationOid(table: Oid, mode: i32);
 }

@@ -358,7 +358,7 @@ fn select(writer: Writer, keys: &str, join: &str, filter: &str) -> String {
 }
 
 /// A batch of numbered keys, and its types.
-fn numbered(keys: &[Key], values: &[KeyValues]) -> (Vec<Type>, Batch) {
+pub(super) fn numbered(keys: &[Key], values: &[KeyValues]) -> (Vec<Type>, Batch) {
     let types: Vec<Type> = [Type::plain(types::INT8)].into_iter().chain(keys.iter().map(|key| key.expr.ty)).collect();
     let mut batch = Batch::new(BATCH, &types);
     for (key, number) in values.iter().zip(0..) {

@@ -1,6 +1,6 @@
 //! Queries for the violations of shaped rules, in place of joins that can take time by the square of a group.
 
-use super::groups::join;
+use super::groups::{KeyValues, join, numbered};
 use super::{Batched, Found, Scanner, explain};
 use crate::error::Result;
 use crate::ir::shape::{FIRST, Lack, Overlap, SECOND};
@@ -38,12 +38,21 @@ impl Scanner<'_> {
             return Ok(false);
         }
 
-        let (keys, join) = (lacking_keys(writer, shape), join(writer, shape.member, &shape.keys, "aic_lacking"));
-        let query = format!(
-            "WITH aic_lacking AS MATERIALIZED ({keys}) SELECT {what} FROM aic_lacking JOIN {source} ON {join} WHERE {filter}{tail}"
-        );
+        // As a batch, the keys tell the planner how few they are.
         let _settings = self.settings(rule);
-        Query::read(&query).expect(result).each(sink)?;
+        let mut keys: Vec<KeyValues> = Vec::new();
+        let key_types = Vec::from_iter(shape.keys.iter().map(|key| key.expr.ty));
+        Query::read(&lacking_keys(writer, shape)).expect(&key_types).each(|row| {
+            keys.push(row.iter_mut().map(std::mem::take).collect());
+            self.budget.tick()
+        })?;
+
+        let (types, batch) = numbered(&shape.keys, &keys);
+        let join = join(writer, shape.member, &shape.keys, BATCH);
+        let statement =
+            Statement::new(format!("SELECT {what} FROM {BATCH} JOIN {source} ON {join} WHERE {filter}{tail}"));
+        let relation = writer.relation(shape.member);
+        self.run_once(Batched { statement: &statement, relation: &relation, types: &types, batch }, result, sink)?;
         Ok(true)
     }
 
@@ -87,13 +96,12 @@ impl Scanner<'_> {
 fn lacking_keys(writer: Writer, shape: &Lack) -> String {
     let sql = |expr: &Expr| expr.sql(|slot| writer.column(Slot { literal: shape.member, ..slot }));
     let keys = Vec::from_iter(shape.keys.iter().map(|key| sql(&key.expr)));
-    let outputs = Vec::from_iter(keys.iter().zip(1..).map(|(key, number)| format!("{key} AS c{number}")));
 
     let stated = shape.wanted.iter().filter(|condition| !condition.implied);
     let wanted = stated.fold(String::from("true"), |all, condition| format!("{all} AND {}", sql(&condition.expr)));
     format!(
         "SELECT {} FROM {} GROUP BY {} HAVING pg_catalog.bool_or({wanted}) IS NOT TRUE",
-        outputs.join(", "),
+        keys.join(", "),
         writer.source(shape.member),
         keys.join(", ")
     )
