@@ -39,6 +39,7 @@ BASES = {
     "majority": None,
     "chained": None,
     "leads": None,
+    "sole_leads": "leads",
     "caseless": None,
     "bookings": None,
     "cells": "hospital",

@@ -1,0 +1,3 @@
+\ir ../leads/setup.sql
+
+CREATE UNIQUE INDEX ON members (team) WHERE is_lead;
