@@ -62,11 +62,12 @@ def provide(db: Connection, key_type: str) -> None:
             pytest.skip("this PostgreSQL has no citext")
         db.execute("CREATE EXTENSION citext")
     if "blind" in key_type:
-        if not db.rows("SELECT FROM pg_collation WHERE collprovider = 'i'"):
+        try:
+            db.execute("""
+                CREATE COLLATION blind
+                (provider = icu, locale = 'und-u-ks-level2', deterministic = false)""")
+        except psycopg.errors.FeatureNotSupported:
             pytest.skip("this PostgreSQL has no ICU")
-        db.execute("""
-            CREATE COLLATION blind
-            (provider = icu, locale = 'und-u-ks-level2', deterministic = false)""")
 
 
 def fill(db: Connection, random: Random, key_type: str, indexes: tuple[str, str]) -> None:
