@@ -29,9 +29,14 @@ pub fn lock_tables(set: &Set) {
     }
     relations.sort_by_key(|(relation, _)| relation.to_u32());
 
-    let (lockable, others): (Vec<_>, Vec<_>) = relations.into_iter().partition(|own| is_lockable(set, own.1, own.0));
-    others.into_iter().for_each(|own| lock::table_definition(own.0));
-    lock::writers_of_all(&Vec::from_iter(lockable.into_iter().map(|own| own.0)));
+    let mut lockable = Vec::new();
+    for (relation, table) in relations {
+        match is_lockable(set, table, relation) {
+            true => lockable.push(relation),
+            false => lock::table_definition(relation),
+        }
+    }
+    lock::writers_of_all(&lockable);
 }
 
 fn is_lockable(set: &Set, table: &Table, relation: Oid) -> bool {

@@ -11,6 +11,7 @@ use crate::catalog::constraints::{self, Check, ForeignKey, KeyAction, KeyColumn,
 use crate::catalog::{SAFE_SETTINGS, facts};
 use crate::error::{Error, Result};
 use crate::ir::{Fallback, Item, Literal, Table};
+use crate::pg::names::where_clause;
 use crate::pg::session::{self, Acting};
 use crate::pg::tree::Tree;
 use crate::pg::{Oid, Type, names, types};
@@ -154,8 +155,14 @@ impl<'a> Importer<'a> {
             }
         }
 
-        let pattern = format!("{}{}", pairs.join(", "), clause(&matches));
-        Ok(format!("{} c, NOT {}({}) p{}", self.name, table_name(key.parent)?, pattern.trim(), clause(&conditions)))
+        let pattern = format!("{}{}", pairs.join(", "), where_clause(&matches));
+        Ok(format!(
+            "{} c, NOT {}({}) p{}",
+            self.name,
+            table_name(key.parent)?,
+            pattern.trim(),
+            where_clause(&conditions)
+        ))
     }
 
     /// What the key's `ON DELETE` sets a column to, if it sets it to a value that is known.
@@ -170,15 +177,11 @@ impl<'a> Importer<'a> {
     }
 
     fn full_match(&self, key: &ForeignKey) -> Result<Imported> {
-        let columns: Vec<String> =
-            key.columns.iter().map(|column| format!("c.{}", quote_name(&column.child))).collect();
-        let mut conditions = vec![format!("num_nulls({}) NOT IN (0, {})", columns.join(", "), columns.len())];
-        conditions.extend(own_rows("c", key.child)?);
-
+        let condition = has_half_key("c", key.child, key.columns.iter().map(|column| column.child.as_str()))?;
         Ok(Imported {
             name: key.name.clone(),
             remark: Some("MATCH FULL has no action of its own, so this rule would DELETE rows with half a key.".into()),
-            rule: format!("{} c{}\n  => DELETE c", self.name, clause(&conditions)),
+            rule: format!("{} c WHERE {condition}\n  => DELETE c", self.name),
         })
     }
 
@@ -194,7 +197,7 @@ impl<'a> Importer<'a> {
         Ok(Imported {
             name: check.name.clone(),
             remark: Some("A check has no action of its own, so this rule would DELETE the rows that fail it.".into()),
-            rule: format!("{} t{}\n  => DELETE t", self.name, clause(&conditions)),
+            rule: format!("{} t{}\n  => DELETE t", self.name, where_clause(&conditions)),
         })
     }
 
@@ -248,9 +251,12 @@ impl<'a> Importer<'a> {
     }
 }
 
-/// `WHERE` with some conditions, if there are any.
-fn clause(conditions: &[String]) -> String {
-    if conditions.is_empty() { String::new() } else { format!(" WHERE {}", conditions.join(" AND ")) }
+/// That a table's own row has only a part of a `MATCH FULL` key, whose columns are given by name.
+pub fn has_half_key<'a>(alias: &str, table: Oid, key: impl Iterator<Item = &'a str>) -> Result<String> {
+    let columns = Vec::from_iter(key.map(|name| format!("{alias}.{}", quote_name(name))));
+    let mut conditions = vec![format!("num_nulls({}) NOT IN (0, {})", columns.join(", "), columns.len())];
+    conditions.extend(own_rows(alias, table)?);
+    Ok(conditions.join(" AND "))
 }
 
 /// That a row is the table's own, if others inherit from it. Its keys do not bind theirs.

@@ -18,7 +18,7 @@ mod written;
 use aic_language::{RuleSet, TableName};
 
 pub use crate::ir::{Column, Set, Table};
-pub use import::{import, own_rows};
+pub use import::{has_half_key, import, own_rows};
 pub use scope::unknown_column;
 pub use text::{Statements, statements};
 

@@ -28,6 +28,11 @@ pub fn quote_literal(value: &str) -> String {
     sys::quote_literal_cstr(value).unwrap_or_default()
 }
 
+/// ` WHERE` with some conditions, if there are any.
+pub fn where_clause(conditions: &[String]) -> String {
+    if conditions.is_empty() { String::new() } else { format!(" WHERE {}", conditions.join(" AND ")) }
+}
+
 /// A name cut to the length that the server keeps.
 pub fn truncate(name: &str) -> String {
     let mut bytes = 0;

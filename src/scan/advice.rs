@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::ids::Literals;
 use crate::ir::{Condition, Rule, Set};
 use crate::pg::expr::Expr;
+use crate::pg::names::where_clause;
 use crate::pg::session::{self, Acting};
 use crate::plan::sql::{BATCH, Writer};
 use crate::plan::{Step, Want};
@@ -77,7 +78,7 @@ fn create_index(writer: Writer, step: &Step, keys: &[&Expr]) -> String {
     };
     let guards = step.checks.iter().filter(is_guard).filter(|_| keys.iter().any(|key| key.is_partial()));
     let guards: Vec<String> = guards.map(|guard| text(&guard.expr)).collect();
-    let predicate = if guards.is_empty() { String::new() } else { format!(" WHERE {}", guards.join(" AND ")) };
+    let predicate = where_clause(&guards);
 
     format!("CREATE INDEX ON {} ({}){predicate};", writer.relation(step.literal), columns.join(", "))
 }

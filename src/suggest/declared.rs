@@ -32,10 +32,12 @@ pub fn suggest(table: &Table, tables: &[Table], links: &[Link], merges: &[Merge]
         let link = Link { scope: bind::own_rows("c", table.oid.into())?.map_or(Scope::All, Scope::Where), ..link };
         let counts = link.count()?;
         let is_full = key.is_full && key.numbers.len() > 1;
-        let head = match () {
-            () if key.cascades => "DELETE c".into(),
-            () if is_full => clearing(table, &key.numbers, "c"),
-            () => link.head(tables),
+        let head = if key.cascades {
+            "DELETE c".into()
+        } else if is_full {
+            clearing(table, &key.numbers, "c")
+        } else {
+            link.head(tables)
         };
         let evidence = format!("Foreign key {} is NOT VALID. {}", quote_name(&key.name), link.describe(counts));
         let rule = following::rule(&link, &head, merges);
@@ -91,9 +93,8 @@ fn clearing(table: &Table, numbers: &[i16], alias: &str) -> String {
 
 /// The rule for the rows that have only a part of a `MATCH FULL` key.
 fn half_keys(table: &Table, key: &ForeignKey) -> Result<Suggestion> {
-    let names = Vec::from_iter(columns(table, &key.numbers).iter().map(|column| format!("t.{}", column.sql)));
-    let mut broken = format!("num_nulls({}) NOT IN (0, {})", names.join(", "), names.len());
-    broken.extend(bind::own_rows("t", table.oid.into())?.map(|own| format!(" AND {own}")));
+    let names = columns(table, &key.numbers).into_iter().map(|column| column.name.as_str());
+    let broken = bind::has_half_key("t", table.oid.into(), names)?;
     let [violations] = figures(&format!("SELECT count(*) FROM {} t WHERE {broken}", table.sql))?;
 
     let name = quote_name(&key.name);

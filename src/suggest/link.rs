@@ -8,7 +8,7 @@ use super::unique::Merge;
 use super::wording::{self, number};
 use super::{Kind, Suggestion, figures, following};
 use crate::error::Result;
-use crate::pg::names::quote_literal;
+use crate::pg::names::{quote_literal, where_clause};
 
 /// The rows that are tried before a link of several columns is counted.
 const TRIED_ROWS: usize = 300;
@@ -159,7 +159,7 @@ impl Link<'_> {
     pub fn body(&self, literals: &str, condition: Option<&str>) -> String {
         let present = self.values().into_iter().filter(|_| self.needs_operators()).map(|own| own + " IS NOT NULL");
         let conditions: Vec<String> = present.chain(self.filter()).chain(condition.map(String::from)).collect();
-        let clause = if conditions.is_empty() { String::new() } else { format!(" WHERE {}", conditions.join(" AND ")) };
+        let clause = where_clause(&conditions);
 
         format!("{}, NOT {} p{literals}{clause}", self.source(&self.child.sql), self.pattern())
     }

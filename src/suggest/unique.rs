@@ -212,14 +212,12 @@ pub fn suggest<'a>(table: &'a Table, place: usize, links: &[Link]) -> Result<Opt
     };
 
     let merges = pairs > 0 && head.as_ref().is_some_and(|head| head.starts_with("MERGE"));
-    let caution = match () {
-        () if merges && has_undeclared => {
-            " Rows that refer to them without a foreign key move only if the other rules for that reference are in the set too."
-        }
-        () if head.is_none() => {
-            " It has no action, since a merge would not move rows that refer without a foreign key."
-        }
-        () => "",
+    let caution = if merges && has_undeclared {
+        " Rows that refer to them without a foreign key move only if the other rules for that reference are in the set too."
+    } else if head.is_none() {
+        " It has no action, since a merge would not move rows that refer without a foreign key."
+    } else {
+        ""
     };
     let head = head.map(|head| format!("\n  => {head}")).unwrap_or_default();
 
