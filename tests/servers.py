@@ -230,3 +230,8 @@ def wait_for(db: Connection, condition: str, *arguments: object) -> None:
             return
         time.sleep(0.02)
     pytest.fail(f"never became true: {condition}")
+
+
+def wait_until_blocking(db: Connection, waiter: int) -> None:
+    """Waits until the backend with this process id waits for a lock of `db`."""
+    wait_for(db, "SELECT pg_backend_pid() = ANY (pg_blocking_pids(%s))", waiter)

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from servers import Connection, Database, wait_for
+from servers import Connection, Database, wait_until_blocking
 
 IMPATIENT = "SET LOCAL lock_timeout = 30; "
 CHECK = "; SET CONSTRAINTS ALL IMMEDIATE"
@@ -133,6 +133,6 @@ def test_applying_lets_a_writer_take_its_tables_in_any_order(
         with writer.transaction():
             writer.execute("LOCK lines IN ROW EXCLUSIVE MODE")
             call = pool.submit(enforced_shop.execute, "SELECT aic_apply_best('shop')")
-            wait_for(writer, "SELECT pg_blocking_pids(%s) <> '{}'", enforced_shop.info.backend_pid)
+            wait_until_blocking(writer, enforced_shop.info.backend_pid)
             writer.execute("LOCK customers, orders IN ROW EXCLUSIVE MODE NOWAIT")
         call.result()

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from repairing import apply_and_undo, define
-from servers import Connection, Database, wait_for
+from servers import Connection, Database, wait_until_blocking
 
 
 @pytest.mark.parametrize(
@@ -94,6 +94,6 @@ def test_a_merge_at_commit_moves_a_child_that_it_waited_for(
         with other.transaction():
             other.execute("INSERT INTO cards VALUES (1, 2)")
             merge = pool.submit(db.execute, "UPDATE users SET email = 'b' WHERE id = 1")
-            wait_for(other, "SELECT pg_blocking_pids(%s) <> '{}'", db.info.backend_pid)
+            wait_until_blocking(other, db.info.backend_pid)
         merge.result()
     assert db.rows("TABLE cards") == [(1, 1)]

@@ -108,10 +108,9 @@ def test_a_clean_restore_replaces_the_database(
 ) -> None:
     # PostgreSQL cannot clean the key of a partitioned table.
     db.execute('ALTER TABLE "Web".visits DROP CONSTRAINT visits_pkey')
-    before, file = state(db), tmp_path / "dump"
-    database.run("pg_dump", "-Fc", "-f", file)
+    before, dump = state(db), archive(database, tmp_path)
     db.execute("DELETE FROM customers")
-    database.run("pg_restore", "--clean", "-d", database.name, *options.split(), file)
+    restore(database, dump, "--clean", *options.split())
     assert state(db) == before
     assert_works(owner)
 

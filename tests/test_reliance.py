@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from repairing import define
 from servers import Connection, Database
 
 DUPLICATES = {
@@ -18,7 +19,7 @@ SCRIPT = "SELECT aic_script(r) FROM aic_repairs('s', max_repairs => 1) r"
 def duplicates(db: Connection, spelling: str) -> None:
     db.execute("CREATE TABLE u (id int PRIMARY KEY, e text)")
     db.execute("INSERT INTO u VALUES (1, 'a'), (2, 'a')")
-    db.execute("SELECT aic_define('s', %s)", [DUPLICATES[spelling]])
+    define(db, DUPLICATES[spelling])
 
 
 def batches_beside(database: Database, db: Connection, change: str) -> None:
@@ -46,7 +47,7 @@ def test_a_batch_waits_for_the_duplicate_that_stays(
 def test_a_batch_waits_for_a_large_table_that_it_counts(database: Database, db: Connection) -> None:
     db.execute("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)")
     db.execute("CREATE TABLE many AS SELECT generate_series(1, 20000) AS n")
-    db.execute("SELECT aic_define('s', 't WHERE (SELECT count(*) FROM many) >= 20000 => DELETE t')")
+    define(db, "t WHERE (SELECT count(*) FROM many) >= 20000 => DELETE t")
     batches_beside(database, db, "DELETE FROM many WHERE n = 1")
     assert db.ids("t") == [1]
 
@@ -66,7 +67,7 @@ def test_a_script_needs_the_duplicate_that_stays(db: Connection, spelling: str) 
 
 def test_a_script_keeps_the_last_of_equal_rows(db: Connection) -> None:
     db.execute("CREATE TABLE k (id int); INSERT INTO k VALUES (1), (1)")
-    db.execute("SELECT aic_define('s', 'k a, k(id = a.id) b WHERE a.ctid < b.ctid => DELETE b')")
+    define(db, "k a, k(id = a.id) b WHERE a.ctid < b.ctid => DELETE b")
     script = db.value(SCRIPT)
     db.execute(script)
     db.fails("55000", script)

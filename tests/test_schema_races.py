@@ -7,7 +7,7 @@ from typing import Any
 import psycopg
 import pytest
 
-from servers import Connection, Database, wait_for
+from servers import Connection, Database, wait_until_blocking
 
 STOCK = """
     CREATE TABLE stock (id int PRIMARY KEY, n int, m int);
@@ -45,7 +45,7 @@ def race(db: Connection, database: Database) -> Race:
         with ThreadPoolExecutor() as pool:
             result = pool.submit(outcome, second)
             try:
-                wait_for(db, "SELECT pg_backend_pid() = ANY (pg_blocking_pids(%s))", waiter)
+                wait_until_blocking(db, waiter)
             finally:
                 db.execute("COMMIT")
             return result.result()
